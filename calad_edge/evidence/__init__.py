@@ -1,0 +1,1 @@
+"""What the default preset weighs beside the paper's class score, and how it is calibrated."""

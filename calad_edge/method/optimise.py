@@ -1,0 +1,57 @@
+"""The training loop that the three networks share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from calad_edge.config import Schedule
+
+
+class Progress(Protocol):
+    def __call__(self, stage: str, done: int, total: int) -> None: ...
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """The `Progress` of a caller who wants none."""
+
+
+def optimise(
+    network: nn.Module,
+    loss_of: Callable[[Tensor], Tensor],
+    *,
+    examples: int,
+    schedule: Schedule,
+    stage: str,
+    progress: Progress,
+) -> None:
+    """Minimise `loss_of(batch of example numbers)`. No step reads a value back to the host."""
+    parameters = list(network.parameters())
+    steps = schedule.steps_for(examples)
+    adam = torch.optim.Adam(parameters, lr=schedule.learning_rate, fused=True)
+    batches = _batches(examples, schedule.batch_windows, parameters[0].device)
+    network.train()
+    for step in range(steps):
+        if schedule.one_cycle:
+            adam.param_groups[0]["lr"] = schedule.learning_rate * _one_cycle((step + 0.5) / steps)
+        adam.zero_grad()
+        torch.autograd.backward(loss_of(next(batches)))
+        adam.step()
+        progress(stage, step + 1, steps)
+    network.eval()
+
+
+def _batches(examples: int, size: int, device: torch.device) -> Iterator[Tensor]:
+    while True:
+        order = torch.randperm(examples, device=device)
+        yield from (order[first : first + size] for first in range(0, examples, size))
+
+
+def _one_cycle(share_done: float, warm_up: float = 0.15) -> float:
+    if share_done < warm_up:
+        return share_done / warm_up
+    return (1 + math.cos(math.pi * (share_done - warm_up) / (1 - warm_up))) / 2

@@ -1,0 +1,113 @@
+"""A trained model: how it is made from tables, stored in a folder, and exported."""
+
+from __future__ import annotations
+
+import hashlib
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+
+from calad_edge.config import Options
+from calad_edge.manifest import MANIFEST_FILE, Manifest, read_manifest
+from calad_edge.method.optimise import Progress, silent
+from calad_edge.method.pipeline import choose_device, fit, reproducibly
+from calad_edge.method.scaling import scale_windows
+from calad_edge.method.scorer import Scorer
+from calad_edge.prepare import Notify, prepare
+from calad_edge.table import Table
+from calad_runtime.errors import InputError, ModelError
+from calad_runtime.files import atomic_write, write_bytes
+from calad_runtime.spec import Spec
+
+if TYPE_CHECKING:
+    from calad_export.onnx_file import Exported
+
+ONNX_FILE = "model.onnx"
+
+
+@dataclass(frozen=True)
+class Model:
+    manifest: Manifest
+    scorer: Scorer  # on the CPU, wherever it was trained
+
+    @classmethod
+    def train(cls, tables: Sequence[Table], options: Options, notify: Notify, progress: Progress = silent) -> Model:
+        device = choose_device(options.device)
+        data, config = prepare(tables, options, notify)
+        with reproducibly(options.seed, device):
+            channels, windows = scale_windows(data, config, device)
+            scorer, coefficients, relevant = fit(windows, channels, config, progress)
+        scorer.cpu()
+        if not all(tensor.isfinite().all() for tensor in scorer.state_dict().values()):
+            raise InputError("Training diverged. Look for extreme values with `calad-edge inspect`, or try another --seed.")
+        manifest = Manifest(
+            spec=Spec(
+                channels=channels,
+                window=config.window,
+                period_s=data.period_s,
+                threshold=float(scorer.threshold),
+                label_rule="threshold" if config.weighs_evidence else "argmax",
+            ),
+            options=options,
+            config=config,
+            lasso_coefficients=tuple(coefficients.tolist()),
+            relevant_channels=tuple(n for n, chosen in zip(data.names, relevant.tolist(), strict=True) if chosen),
+            training_rows=sum(map(len, tables)),
+            weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
+        )
+        return cls(manifest, scorer)
+
+    @classmethod
+    def load(cls, folder: Path) -> Model:
+        manifest = read_manifest(folder)
+        with torch.random.fork_rng(devices=[]):
+            scorer = Scorer(manifest.config, manifest.spec.channels)
+        try:
+            scorer.load_state_dict(safetensors.torch.load(manifest.read_weights(folder)))
+        except (RuntimeError, SafetensorError) as error:
+            raise ModelError(f"The weights in {folder} do not fit its manifest. Train again.") from error
+        return cls(manifest, scorer.eval())
+
+    def save(self, folder: Path) -> None:
+        """Replace the model in `folder`. Writing the manifest is the one step that switches over."""
+        check_destination(folder)
+        is_new = not folder.exists()
+        try:
+            write_bytes(folder / self.manifest.weights_file, _weights(self.scorer))
+            with atomic_write(folder / MANIFEST_FILE) as file:
+                file.write(self.manifest.to_json())
+                file.flush()
+                (folder / ONNX_FILE).unlink(missing_ok=True)  # it holds the model before
+        except BaseException:
+            if is_new:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
+        for old in folder.glob("weights-????????????.safetensors"):
+            if old.name != self.manifest.weights_file:
+                old.unlink()
+
+    def export(self, *, fp16: bool = False) -> Exported:
+        from calad_export.onnx_file import export_onnx
+
+        scorer = self.scorer
+        return export_onnx(scorer, self.manifest.spec, scorer.example.numpy(), source=self.manifest.checksum, fp16_part="network" if fp16 else None)
+
+
+def check_destination(folder: Path) -> None:
+    """Refuse a place where saving would fail, or would overwrite a file that is not ours."""
+    if folder.is_file() or folder.suffix == ".onnx":
+        raise InputError(f"{folder} names a file, and a model is a folder. Choose another -o.")
+    ours = any(folder.glob("weights-*.safetensors"))
+    for name in (MANIFEST_FILE, ONNX_FILE):
+        if (folder / name).exists() and not ours:
+            raise InputError(f"{folder} holds a {name} but is no model folder. Choose another -o.")
+
+
+def _weights(scorer: Scorer) -> bytes:
+    return safetensors.torch.save({name: t.contiguous() for name, t in scorer.state_dict().items()})

@@ -1,0 +1,85 @@
+"""What a model says about its input: the channels, the window and the clock."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from calad_runtime.errors import InputError
+from calad_runtime.limits import MOST_CHANNELS, MOST_WINDOW_ROWS
+
+# The graph reads this value as "absent". NaN would not do: TensorRT may optimise its test away.
+ABSENT = 1e30
+ABSENT_WINDOW_MEAN = 1e24  # one absent row lifts a window's mean above this
+LARGEST_VALUE = 1e20
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Channel:
+    name: str
+    role: Literal["monitored", "context"]
+    centre: float
+    scale: float
+    hold_rows: int  # how long the last good value stands in for missing ones
+    drifting: bool  # scored by its changes, not by its level
+    origin: float  # to take off before the cast to float32; 0 unless the cast would lose detail
+    precise_span: float  # how far from its origin float32 still shows this channel's changes
+    states: tuple[str, ...] = ()  # for a text channel: the word for 0, for 1, and so on
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Spec:
+    channels: tuple[Channel, ...]
+    window: int
+    period_s: float | None  # None: trained without times, so every row is one tick
+    threshold: float
+    label_rule: Literal["threshold", "argmax"]
+
+    def __post_init__(self) -> None:
+        if not (0 < len(self.channels) <= MOST_CHANNELS and 1 < self.window <= MOST_WINDOW_ROWS):
+            raise ValueError("the window or the number of channels is out of range")
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Spec:
+        channels = tuple(Channel(**{**c, "states": tuple(c["states"])}) for c in fields["channels"])
+        return cls(**{**fields, "channels": channels})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(channel.name for channel in self.channels)
+
+
+def plain(name: object) -> str:
+    """A name or a state without what people vary: letter case and stray spaces."""
+    return " ".join(str(name).split()).casefold()
+
+
+def column_order(trained: Sequence[str], found: Sequence[str]) -> list[int]:
+    """Where each trained channel is in `found`. Order, case and extra columns are free."""
+    exact = {name: i for i, name in enumerate(found)}
+    loose: dict[str, list[int]] = {}
+    for i, name in enumerate(found):
+        if name not in trained:
+            loose.setdefault(plain(name), []).append(i)
+    order, problems = [], []
+    for name in trained:
+        alike = [exact[name]] if name in exact else loose.pop(plain(name), [])
+        if len(alike) == 1:
+            order += alike
+        else:
+            problems.append(name)
+    if problems:
+        spare = [name for i, name in enumerate(found) if i not in order]
+        lines = [_missing(name, spare) for name in problems[:5]]
+        more = [f"{len(problems) - 5} more channels are missing."] if len(problems) > 5 else []
+        raise InputError("\n".join(lines + more))
+    return order
+
+
+def _missing(name: str, spare: list[str]) -> str:
+    fix = "Add it to the data, or retrain without it."
+    if close := difflib.get_close_matches(name, spare, n=1):
+        fix = f"If {close[0]!r} is the same signal, rename it to {name!r}."
+    return f"The model needs channel {name!r}, which the data lacks. {fix}"
