@@ -11,10 +11,10 @@ from typing import Any
 from calad_edge.config import Config, Options, Schedule, Sizes
 from calad_runtime.errors import ModelError
 from calad_runtime.files import check_version, read_bytes
+from calad_runtime.model_file import MANIFEST_FILE
 from calad_runtime.spec import Spec
 
 FORMAT_VERSION = 1
-MANIFEST_FILE = "manifest.json"
 
 
 @dataclass(frozen=True, kw_only=True)

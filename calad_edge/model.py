@@ -14,7 +14,7 @@ import torch
 from safetensors import SafetensorError
 
 from calad_edge.config import Options
-from calad_edge.manifest import MANIFEST_FILE, Manifest, read_manifest
+from calad_edge.manifest import Manifest, read_manifest
 from calad_edge.method.optimise import Progress, silent
 from calad_edge.method.pipeline import choose_device, fit, reproducibly
 from calad_edge.method.scaling import scale_windows
@@ -23,12 +23,13 @@ from calad_edge.prepare import Notify, prepare
 from calad_edge.table import Table
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.files import atomic_write, write_bytes
+from calad_runtime.backends.interface import Profile
+from calad_runtime.model_file import MANIFEST_FILE, ONNX_FILE
 from calad_runtime.spec import Spec
 
 if TYPE_CHECKING:
     from calad_export.onnx_file import Exported
 
-ONNX_FILE = "model.onnx"
 
 
 @dataclass(frozen=True)
@@ -92,11 +93,11 @@ class Model:
             if old.name != self.manifest.weights_file:
                 old.unlink()
 
-    def export(self, *, fp16: bool = False) -> Exported:
+    def export(self, *, fp16: bool = False, profile: Profile | None = None) -> Exported:
         from calad_export.onnx_file import export_onnx
 
         scorer = self.scorer
-        return export_onnx(scorer, self.manifest.spec, scorer.example.numpy(), source=self.manifest.checksum, fp16_part="network" if fp16 else None)
+        return export_onnx(scorer, self.manifest.spec, scorer.example.numpy(), source=self.manifest.checksum, profile=profile or Profile(), fp16_part="network" if fp16 else None)
 
 
 def check_destination(folder: Path) -> None:

@@ -1,0 +1,15 @@
+"""Scores sensor data with a model from calad-edge. Needs numpy and one backend."""
+
+from calad_runtime.backends.interface import Profile
+from calad_runtime.detector import Detector
+from calad_runtime.errors import BackendError, CaladError, InputError, ModelError
+from calad_runtime.events import Event
+from calad_runtime.marks import Mark
+from calad_runtime.result import Result
+from calad_runtime.stream import Stream, Streams
+
+__version__ = "0.1.0"
+__all__ = [
+    "BackendError", "CaladError", "Detector", "Event", "InputError", "Mark", "ModelError",
+    "Profile", "Result", "Stream", "Streams",
+]

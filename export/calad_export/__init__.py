@@ -1,0 +1,1 @@
+"""A trained module -> ONNX -> a TensorRT engine, checked at each step."""

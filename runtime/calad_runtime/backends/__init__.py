@@ -1,0 +1,1 @@
+"""The CPU and the two GPU backends, behind one interface."""

@@ -1,0 +1,122 @@
+"""Builds TensorRT engines, and keeps them beside the model. An engine fits only its own GPU."""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import importlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from calad_runtime.backends.interface import INPUT
+from calad_runtime.errors import BackendError
+from calad_runtime.files import write_bytes
+from calad_runtime.model_file import ModelFile
+
+INSTALL = (
+    "TensorRT is not installed. For a datacenter GPU run: pip install tensorrt cuda-bindings\n"
+    "For an RTX card run: pip install tensorrt-rtx cuda-bindings\n"
+    "On a Jetson, use the one that JetPack brings: python3 -m venv --system-site-packages"
+)
+
+
+def import_tensorrt() -> Any:
+    """Classic TensorRT if it is there, else TensorRT-RTX."""
+    broken = []
+    for name in ("tensorrt", "tensorrt_rtx"):
+        try:
+            trt = importlib.import_module(name)
+        except (ImportError, OSError) as error:
+            if getattr(error, "name", None) != name:
+                broken.append(f"{name} is there but does not import: {error}")
+            continue
+        if name == "tensorrt" and tuple(map(int, trt.__version__.split(".")[:2])) < (10, 3):
+            raise BackendError(f"TensorRT {trt.__version__} is too old. Install 10.3 or newer.")
+        return trt
+    raise BackendError("\n".join([*broken, INSTALL]))
+
+
+def new_logger(trt: Any) -> Any:
+    """TensorRT fails by returning None, and tells only its logger why."""
+
+    class Logger(trt.ILogger):  # type: ignore[misc]
+        def __init__(self) -> None:
+            trt.ILogger.__init__(self)
+            self.errors: list[str] = []
+
+        def log(self, severity: Any, message: str) -> None:
+            if int(severity) <= int(trt.Logger.ERROR):
+                self.errors = [*self.errors[-2:], message]
+
+    return Logger()
+
+
+def demand(result: Any, what: str, logger: Any) -> Any:
+    if result is None or result is False:
+        cause = " ".join(logger.errors) or "It gave no reason."
+        raise BackendError(
+            f"TensorRT could not {what}. {cause} If the GPU is out of memory, export with a "
+            "smaller --max-streams or --max-windows."
+        )
+    return result
+
+
+def build_engine(trt: Any, model: ModelFile) -> bytes:
+    logger = new_logger(trt)
+    try:
+        builder = trt.Builder(logger)
+    except (TypeError, RuntimeError) as error:  # classic TensorRT, without a GPU
+        raise BackendError(f"TensorRT cannot start: {' '.join(logger.errors) or error}. Build on the GPU.") from error
+    flags = 1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED)
+    network = demand(builder.create_network(flags), "create a network", logger)
+    parser = trt.OnnxParser(network, logger)
+    if not parser.parse(model.data):
+        causes = " ".join(str(parser.get_error(i)) for i in range(parser.num_errors))
+        raise BackendError(f"TensorRT {trt.__version__} cannot read the model: {causes} Upgrade it.")
+    config = builder.create_builder_config()
+    config.clear_flag(trt.BuilderFlag.TF32)
+    window, channels = model.spec.window, len(model.spec.channels)
+    largest = (model.profile.streams, window + model.profile.windows - 1, channels)
+    profile = builder.create_optimization_profile()
+    profile.set_shape(INPUT, (1, window, channels), (largest[0], window, channels), largest)
+    demand(config.add_optimization_profile(profile) >= 0, "use the profile", logger)
+    return bytes(demand(builder.build_serialized_network(network, config), "build the engine", logger))
+
+
+class EngineCache:
+    """Plain plans, named by model, by all else that they depend on, and by their own content."""
+
+    def __init__(self, path: Path, model: ModelFile, trt: Any, gpu: str) -> None:
+        key = _digest(repr((model.checksum, model.profile, trt.__name__, trt.__version__, gpu)).encode())
+        self._folder, self._stem = path.parent, path.stem
+        self._of_model = f"{path.stem}.{model.checksum[:12]}-"
+        self._prefix = f"{self._of_model}{key}-"
+
+    def load(self) -> bytes | None:
+        for path in self._engines():
+            if path.name.startswith(self._prefix):
+                with suppress(OSError):
+                    if path == self._path(plan := path.read_bytes()):
+                        return plan
+        return None
+
+    def store(self, plan: bytes) -> Path:
+        """Keep `plan`, in place of its forerunners and of the engines of earlier models."""
+        # Listed first, so that of two processes, neither removes what the other writes later.
+        outdated = [p for p in self._engines() if p.name.startswith(self._prefix) or not p.name.startswith(self._of_model)]
+        write_bytes(kept := self._path(plan), plan)
+        for path in outdated:
+            if path != kept:
+                path.unlink(missing_ok=True)
+        return kept
+
+    def _engines(self) -> list[Path]:
+        return sorted(self._folder.glob(f"{glob.escape(self._stem)}.{'-'.join(['?' * 12] * 3)}.engine"))
+
+    def _path(self, plan: bytes) -> Path:
+        return self._folder / f"{self._prefix}{_digest(plan)}.engine"
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:12]

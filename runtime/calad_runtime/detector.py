@@ -1,0 +1,126 @@
+"""A loaded model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calad_runtime.alarms import AlarmRule, Threshold
+from calad_runtime.backends.choice import open_backend
+from calad_runtime.backends.interface import Profile
+from calad_runtime.clock import Clock
+from calad_runtime.errors import InputError
+from calad_runtime.files import PathLike
+from calad_runtime.inputs import Inputs, seconds
+from calad_runtime.marks import Mark, Marks
+from calad_runtime.model_file import ModelFile, onnx_path, read_model
+from calad_runtime.result import Result
+from calad_runtime.spec import LARGEST_VALUE
+from calad_runtime.stream import Stream, Streams
+from calad_runtime.windows import WindowScorer
+
+MOST_MARK_TICKS = 20_000
+
+
+class Detector:
+    """Safe to share between threads. It prints nothing, and starts no thread unless `threads` asks."""
+
+    def __init__(
+        self,
+        model: ModelFile,
+        path: Path | None = None,
+        *,
+        backend: str = "auto",
+        threads: int = 1,
+        sensitivity: float = 1.0,
+        threshold: Threshold = "auto",
+    ) -> None:
+        self.spec, self.source = model.spec, model.source
+        self.channels, self.window = model.spec.names, model.spec.window
+        self.rule, self.inputs = AlarmRule(model.spec.threshold, sensitivity, threshold), Inputs(model.spec)
+        opened, self.passed_over = open_backend(backend, model, path, threads)
+        self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec)
+        self.marks = Marks(path.with_suffix(".marks") if path else None, model.spec, self.scorer, float(self.rule.base))
+
+    @classmethod
+    def load(
+        cls,
+        model: PathLike,
+        backend: str = "auto",
+        threads: int = 1,
+        *,
+        sensitivity: float = 1.0,
+        threshold: Threshold = "auto",
+        profile: Profile | None = None,
+    ) -> Detector:
+        """Open `model.onnx`, or a model folder that has one.
+
+        backend: "cpu", "cuda" or "tensorrt", which fail if they cannot run; or "auto", the best
+            that works. `detector.backend` says which, and `detector.passed_over` why.
+        sensitivity: divides the threshold. 2 alarms more, 0.5 less.
+        threshold: "auto" follows a lasting shift, "fixed" keeps the trained one; or a number.
+        profile: the size of one call on a GPU, in place of the one given at export.
+        """
+        found = read_model(model)
+        return cls(
+            replace(found, profile=profile or found.profile), onnx_path(model),
+            backend=backend, threads=threads, sensitivity=sensitivity, threshold=threshold,
+        )  # fmt: skip
+
+    def score(self, values: Any, times: Any = None) -> Result:
+        """Score a recording, (rows, channels) or a data frame, as a new stream would."""
+        stream = self.stream(history_rows=0)
+        result = stream.push(values, times)
+        if stream.rows < self.window and times is None:
+            raise InputError(
+                f"Too few rows: there are {stream.rows}, and one window has {self.window}. Give "
+                "more, or push them to a `stream()` as they come."
+            )
+        return replace(result, events=result.events + stream.open_events)
+
+    def stream(self, state: PathLike | None = None, *, history_rows: int = 4096) -> Stream:
+        """A new stream, or the one that `stream.save(state)` wrote."""
+        stream = Stream(self, history_rows)
+        if state is not None:
+            stream.restore(state)
+        return stream
+
+    def streams(self, count: int, state: PathLike | None = None) -> Streams:
+        """`count` like machines, scored together as one batch."""
+        streams = Streams(self, count)
+        if state is not None:
+            streams.restore(state)
+        return streams
+
+    def mark_normal(self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = "") -> Mark:
+        """Mark a recording as normal, or its `rows` (first, last). See also `detector.marks`."""
+        block = np.atleast_2d(self.inputs.values(values))
+        times_s = None if times is None else seconds(times, len(block))
+        first, last = rows or (0, len(block) - 1)
+        if not 0 <= first <= last < len(block):
+            raise InputError(f"Rows {first} to {last} are not within the {len(block)} rows of the data.")
+        clock = Clock(1, [c.hold_rows for c in self.spec.channels], self.spec.period_s, self.window)
+        part = slice(max(0, first - 64 * self.window), last + 1)
+        ticks = clock.advance(block[None, part], None if times_s is None else times_s[part])
+        first_tick = first - part.start if ticks.of_row is None else ticks.of_row[first - part.start]
+        series = ticks.values[0, max(0, first_tick - self.window + 1) :].clip(-LARGEST_VALUE, LARGEST_VALUE)
+        if not self.window <= len(series) <= MOST_MARK_TICKS:
+            raise InputError(
+                f"A mark takes {self.window} to {MOST_MARK_TICKS:,} rows, those of its first window "
+                f"included, and this has {len(series):,}. For a longer stretch, train on it."
+            )
+        start_s, end_s = (None, None) if times_s is None else times_s[[first, last]].tolist()
+        return self.marks.add(series, note=note, start_s=start_s, end_s=end_s)
+
+    def close(self) -> None:
+        """Free the backend, and with it all GPU memory."""
+        self.scorer.backend.close()
+
+    def __enter__(self) -> Detector:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

@@ -1,0 +1,136 @@
+"""`model.onnx`: its metadata, and the checks that it passes before any backend sees it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from calad_runtime.backends.interface import Profile
+from calad_runtime.errors import ModelError
+from calad_runtime.files import PathLike, check_version, read_bytes
+from calad_runtime.self_test import SelfTest
+from calad_runtime.spec import Spec
+
+FORMAT_VERSION = 1
+ONNX_FILE = "model.onnx"
+MANIFEST_FILE = "manifest.json"
+CHECKSUM_KEY, UNSEALED = "calad.sha256", "0" * 64
+
+# Field numbers of onnx.proto. Walking them here spares a device the onnx package.
+_METADATA = 14
+_CHILDREN = {
+    "model": {7: "graph"},
+    "graph": {1: "node", 5: "tensor"},
+    "node": {5: "attribute"},
+    "attribute": {5: "tensor"},
+    "tensor": {},
+}
+# Functions, sparse tensors, custom operators, subgraphs and data in other files.
+_FOREIGN = {"model": {25}, "graph": {15}, "node": {7}, "attribute": {6, 10, 11, 22, 23}, "tensor": {13}}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelFile:
+    data: bytes
+    spec: Spec
+    source: str  # names the trained model; the same in every export of it
+    precision: str
+    profile: Profile
+    self_test: SelfTest
+    checksum: str = UNSEALED
+
+    def metadata(self) -> dict[str, str]:
+        return {
+            "calad.format_version": str(FORMAT_VERSION),
+            "calad.spec": json.dumps(asdict(self.spec)),
+            "calad.source": self.source,
+            "calad.precision": self.precision,
+            "calad.profile": json.dumps(asdict(self.profile)),
+            "calad.self_test": self.self_test.to_json(),
+            CHECKSUM_KEY: self.checksum,
+        }
+
+
+def seal(data: bytes) -> bytes:
+    """Fill in the checksum: the SHA-256 of the file while the checksum is all zeros."""
+    entry = CHECKSUM_KEY.encode() + b"\x12\x40"
+    first = data.rindex(entry) + len(entry)
+    before, after = data[:first], data[first + len(UNSEALED) :]
+    return before + hashlib.sha256(before + UNSEALED.encode() + after).hexdigest().encode() + after
+
+
+def onnx_path(model: PathLike) -> Path:
+    return Path(model) / ONNX_FILE if Path(model).is_dir() else Path(model)
+
+
+def read_model(model: PathLike) -> ModelFile:
+    """Read an ONNX file, or the one in a model folder."""
+    path, manifest = onnx_path(model), Path(model) / MANIFEST_FILE
+    if manifest.is_file() and not path.exists():
+        raise ModelError(f"{model} has no {ONNX_FILE} yet. Run: calad-edge export {model}")
+    found = parse_model(read_bytes(path, "model"), path)
+    if manifest.is_file() and found.source.encode() not in read_bytes(manifest, "manifest"):
+        raise ModelError(f"{path} is not from the model in its folder. Run: calad-edge export {model}")
+    return found
+
+
+def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
+    try:
+        entries = (dict(_fields(entry)) for number, entry in _fields(memoryview(data)) if number == _METADATA)
+        metadata = {str(entry[1], "utf-8"): str(entry[2], "utf-8") for entry in entries}
+        if seal(data) != data:
+            raise ValueError("the checksum differs")
+        check_version(int(metadata["calad.format_version"]), FORMAT_VERSION, origin)
+        _refuse_foreign(memoryview(data), "model")
+        spec = Spec.from_dict(json.loads(metadata["calad.spec"]))
+        return ModelFile(
+            data=data,
+            spec=spec,
+            source=metadata["calad.source"],
+            precision=metadata["calad.precision"],
+            profile=Profile(**json.loads(metadata["calad.profile"])),
+            self_test=SelfTest.from_json(metadata["calad.self_test"], len(spec.channels)),
+            checksum=metadata[CHECKSUM_KEY],
+        )
+    except ModelError:
+        raise
+    except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
+        raise ModelError(
+            f"{origin} is damaged, was altered, or was not written by `calad-edge export`. "
+            "Copy it again, or export it again."
+        ) from error
+
+
+def _refuse_foreign(message: memoryview, kind: str) -> None:
+    for number, value in _fields(message):
+        if number in _FOREIGN[kind] and len(value):
+            raise ValueError(f"a {kind} refers to something outside the graph")
+        if number in _CHILDREN[kind]:
+            _refuse_foreign(value, _CHILDREN[kind][number])
+
+
+def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
+    """The length-delimited fields of a protobuf message."""
+    place = 0
+    while place < len(message):
+        tag, place = _varint(message, place)
+        if tag & 7 == 0:
+            _, place = _varint(message, place)
+        elif tag & 7 == 2:
+            size, place = _varint(message, place)
+            yield tag >> 3, message[place : place + size]
+            place += size
+        else:
+            place += {1: 8, 5: 4}[tag & 7]
+
+
+def _varint(message: memoryview, place: int) -> tuple[int, int]:
+    value = 0
+    for count in range(10):
+        value |= (message[place + count] & 0x7F) << 7 * count
+        if message[place + count] < 0x80:
+            return value, place + count + 1
+    raise ValueError("a number has no end")
