@@ -97,7 +97,7 @@ class Model:
         from calad_export.onnx_file import export_onnx
 
         scorer = self.scorer
-        return export_onnx(scorer, self.manifest.spec, scorer.example.numpy(), source=self.manifest.checksum, profile=profile or Profile(), fp16_part="network" if fp16 else None)
+        return export_onnx(scorer, self.manifest.spec, scorer.example.numpy(), source=self.manifest.checksum, architecture=self.manifest.config, profile=profile or Profile(), fp16_part="network" if fp16 else None)
 
 
 def check_destination(folder: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calad_runtime.errors import InputError
+from calad_runtime.inputs import SWITCH_WORDS
 from calad_runtime.spec import column_order, plain
 
 NANOSECONDS = 1_000_000_000
@@ -48,8 +49,9 @@ class Table:
         return np.asarray(seconds + rest_ns / NANOSECONDS, np.float64)
 
     def columns_of(self, names: Sequence[str]) -> list[int]:
-        """Where each of `names` is: by name, or by position if the source had no header."""
-        if self.named:
+        """Where each of `names` is: by name; by position if either side had no header."""
+        by_position = tuple(names) == tuple(f"channel_{i + 1}" for i in range(len(self.names)))
+        if self.named and not (by_position and set(names).isdisjoint(self.names)):
             try:
                 return column_order(names, self.names)
             except InputError as error:
@@ -71,12 +73,15 @@ class Table:
         for place, (name, column) in enumerate(zip(names, columns, strict=True)):
             if words := self.states.get(self.names[column]):
                 known = [plain(word) for word in states.get(name, ())]
-                if not known:
+                if not known and {plain(word) for word in words} <= set(SWITCH_WORDS):
+                    numbers = np.array([SWITCH_WORDS[plain(word)] for word in words])
+                elif known:
+                    numbers = np.array([[*known, plain(word)].index(plain(word)) for word in words])
+                else:
                     raise InputError(
                         f"{self.source}: {name!r} holds text such as {words[0]!r}, but it was "
                         "trained on numbers. Export it as numbers."
                     )
-                numbers = np.array([[*known, plain(word)].index(plain(word)) for word in words])
                 present = np.isfinite(values[:, place])
                 values[present, place] = numbers[values[present, place].astype(int)]
         return values

@@ -45,7 +45,7 @@ class Evidence(nn.Module):
         # A 4-norm lets one faulty channel among hundreds stand out, and needs no sorting.
         squares = squares * self.channel_gain
         fourths = squares * squares
-        totals = fourths.sum(2) + 1e-20
+        totals = fourths.sum(2).clamp(min=1e-20)  # the exporter would drop a tiny addend
         parts = torch.cat([totals.sqrt().sqrt(), odds], dim=1) * self.kind_gain
         return parts, ((parts[:, :-1] / totals)[:, None] @ fourths)[:, 0]
 

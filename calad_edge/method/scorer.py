@@ -75,7 +75,7 @@ class Scorer(nn.Module):
         probabilities, present = logits.softmax(1), self._watched(present)
         if self.evidence is None:
             score, error = anomaly_score(probabilities)[:, None], (error * present)[:, 0]
-            return score, score * error / (error.sum(1, keepdim=True) + 1e-12), probabilities
+            return score, score * error / error.sum(1, keepdim=True).clamp(min=1e-12), probabilities
         parts, contribution = self.evidence(self._watched(windows), present, error, logits)
         return parts, contribution, probabilities
 

@@ -65,7 +65,7 @@ def summary(outputs: Outputs) -> Singles:
 
 def deviation(found: Singles, expected: Singles, spec: Spec, tolerance: float) -> float:
     """The largest difference of two summaries, relative to score plus threshold."""
-    if found.shape != expected.shape or not np.isfinite(found).all():
+    if found.shape != expected.shape or not np.isfinite([found, expected]).all():
         return np.inf
     score = expected[..., :1]
     differences = np.abs(found - expected) / (score + spec.threshold)

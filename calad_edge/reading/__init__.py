@@ -1,0 +1,1 @@
+"""The one reader: file -> grid of cells -> roles of columns -> times and values -> table."""

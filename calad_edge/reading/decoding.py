@@ -1,0 +1,85 @@
+"""Bytes -> text, in blocks of whole lines, within the limits."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, cast
+
+from calad_runtime.errors import InputError
+from calad_runtime.limits import MOST_LINE_BYTES, MOST_PACKING_RATIO, MOST_UNPACKED_BYTES
+
+HEAD_BYTES = 4 * 2**20
+BLOCK_CHARACTERS = 4 * 2**20
+MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"), (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+
+
+class TextFile:
+    """Plain or gzipped. Every kind of line end becomes a newline."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self._path = path
+        self.warnings: list[str] = []
+        with path.open("rb") as file:
+            self._gzipped = file.read(2) == b"\x1f\x8b"
+        with self._open() as file:
+            head = file.read(HEAD_BYTES)
+        marked = next((name for mark, name in MARKS if head.startswith(mark)), None)
+        self.encoding = marked or encoding or self._guess(head)
+        self.head = next(self.blocks(), "")
+        if not self.head.strip():
+            raise InputError("It is empty. Export it again.")
+        if re.search("[\x00-\x08]", self.head[:4096]):
+            raise InputError("It is no text, and no format that we read. Give CSV, xlsx, Parquet, NumPy or JSON Lines.")
+
+    def blocks(self) -> Iterator[str]:
+        most_characters = min(MOST_UNPACKED_BYTES, 2**28 + MOST_PACKING_RATIO * self._path.stat().st_size)
+        with io.TextIOWrapper(self._open(), self.encoding) as file:
+            try:
+                while block := file.read(BLOCK_CHARACTERS):
+                    block += file.readline(MOST_LINE_BYTES + 1)
+                    for _ in range(100):  # a quoted cell may hold line ends
+                        if '"' not in block or block.count('"') % 2 == 0:
+                            break
+                        block += file.readline(MOST_LINE_BYTES + 1)
+                    _check_lines(block)
+                    if (most_characters := most_characters - len(block)) < 0:
+                        raise InputError("It unpacks to more than the limit. Unpack it first, or split it.")
+                    yield block
+            except UnicodeError as error:
+                raise InputError(f"It is not valid {self.encoding} throughout. Name its code page, as in --encoding cp1252.") from error
+
+    def _open(self) -> IO[bytes]:
+        return cast("IO[bytes]", gzip.open(self._path)) if self._gzipped else self._path.open("rb")
+
+    def _guess(self, head: bytes) -> str:
+        odd, even = head[1:2000:2].count(0), head[:2000:2].count(0)
+        if max(odd, even) > min(len(head), 2000) / 4 and min(odd, even) < max(odd, even) / 10:
+            return "utf-16-le" if odd > even else "utf-16-be"
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(head)
+            return "utf-8"
+        except UnicodeDecodeError:
+            encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", head) else "cp1252"
+        if re.search(b"[\x80-\xff]{3}", head):  # whole words: no Western language
+            from charset_normalizer import from_bytes
+
+            lines = [line for line in head.splitlines() if not line.isascii()]
+            best = from_bytes(b"\n".join(lines[:200])).best()
+            encoding = best.encoding if best and not best.encoding.startswith("utf") else encoding
+        self.warnings.append(f"It is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding.")
+        return encoding
+
+
+def _check_lines(block: str) -> None:
+    start = 0
+    while len(block) - start > MOST_LINE_BYTES:
+        if not (start := block.rfind("\n", start, start + MOST_LINE_BYTES + 1) + 1):
+            raise InputError("A line is over 1 MiB, the limit. Check that this is a table with a row per line.")

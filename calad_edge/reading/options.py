@@ -1,0 +1,45 @@
+"""What a user can tell the reader, where a file does not settle it."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+from calad_runtime.errors import InputError
+
+UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
+SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    time_column: str | None = None  # "none": rows are evenly spaced, whatever a column says
+    date_order: str | None = None
+    time_unit: str | None = None
+    timezone: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None  # of a workbook; or the array of an .npz
+    label_column: str | None = None
+    keep: Sequence[str] = ()  # channels, however much they look like counters or labels
+
+    def __post_init__(self) -> None:
+        choices = {"date_order": ("dmy", "mdy"), "time_unit": (*UNIT_NS, "excel"), "decimal": (".", ",")}
+        for name, allowed in choices.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise InputError(f"--{name.replace('_', '-')} must be one of: {' '.join(allowed)}")
+        object.__setattr__(self, "keep", tuple(self.keep or ()))
+        object.__setattr__(self, "separator", SEPARATOR_WORDS.get(self.separator or "", self.separator))
+        if self.separator is not None and (len(self.separator.encode()) != 1 or self.separator in '"\r\n'):
+            raise InputError("--separator must be one character, or the word tab or space.")
+        try:
+            ZoneInfo(self.timezone or "UTC")
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"There is no time zone {self.timezone!r}. Give one like Europe/Berlin.") from None
+        try:
+            codecs.encode("", self.encoding or "utf-8").decode(self.encoding or "utf-8")
+        except (LookupError, TypeError, AttributeError):
+            raise InputError(f"There is no encoding {self.encoding!r}. Give one like cp1252.") from None
