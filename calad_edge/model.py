@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ import torch
 from safetensors import SafetensorError
 
 from calad_edge.config import Options
+from calad_edge.folder import save_model
 from calad_edge.manifest import Manifest, read_manifest
 from calad_edge.method.optimise import Progress, silent
 from calad_edge.method.pipeline import choose_device, fit, reproducibly
@@ -22,9 +22,7 @@ from calad_edge.method.scorer import Scorer
 from calad_edge.prepare import Notify, prepare
 from calad_edge.table import Table
 from calad_runtime.errors import InputError, ModelError
-from calad_runtime.files import atomic_write, write_bytes
 from calad_runtime.backends.interface import Profile
-from calad_runtime.model_file import MANIFEST_FILE, ONNX_FILE
 from calad_runtime.spec import Spec
 
 if TYPE_CHECKING:
@@ -75,39 +73,22 @@ class Model:
             raise ModelError(f"The weights in {folder} do not fit its manifest. Train again.") from error
         return cls(manifest, scorer.eval())
 
+    @property
+    def weights(self) -> bytes:
+        return _weights(self.scorer)
+
     def save(self, folder: Path) -> None:
-        """Replace the model in `folder`. Writing the manifest is the one step that switches over."""
-        check_destination(folder)
-        is_new = not folder.exists()
-        try:
-            write_bytes(folder / self.manifest.weights_file, _weights(self.scorer))
-            with atomic_write(folder / MANIFEST_FILE) as file:
-                file.write(self.manifest.to_json())
-                file.flush()
-                (folder / ONNX_FILE).unlink(missing_ok=True)  # it holds the model before
-        except BaseException:
-            if is_new:
-                shutil.rmtree(folder, ignore_errors=True)
-            raise
-        for old in folder.glob("weights-????????????.safetensors"):
-            if old.name != self.manifest.weights_file:
-                old.unlink()
+        save_model(folder, self.manifest, self.weights)
 
     def export(self, *, fp16: bool = False, profile: Profile | None = None) -> Exported:
         from calad_export.onnx_file import export_onnx
 
-        scorer = self.scorer
-        return export_onnx(scorer, self.manifest.spec, scorer.example.numpy(), source=self.manifest.checksum, architecture=self.manifest.config, profile=profile or Profile(), fp16_part="network" if fp16 else None)
-
-
-def check_destination(folder: Path) -> None:
-    """Refuse a place where saving would fail, or would overwrite a file that is not ours."""
-    if folder.is_file() or folder.suffix == ".onnx":
-        raise InputError(f"{folder} names a file, and a model is a folder. Choose another -o.")
-    ours = any(folder.glob("weights-*.safetensors"))
-    for name in (MANIFEST_FILE, ONNX_FILE):
-        if (folder / name).exists() and not ours:
-            raise InputError(f"{folder} holds a {name} but is no model folder. Choose another -o.")
+        manifest = self.manifest
+        return export_onnx(
+            self.scorer, manifest.spec, self.scorer.example.numpy(), source=manifest.checksum,
+            relevance=manifest.lasso_coefficients, architecture=manifest.config,
+            profile=profile or Profile(), fp16_part="network" if fp16 else None,
+        )  # fmt: skip
 
 
 def _weights(scorer: Scorer) -> bytes:

@@ -27,6 +27,7 @@ class Table:
     states: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of text channels
     named: bool = True  # False: the source had no header, and channels match by position
     source: str = "the data"
+    of_input: NDArray[np.int64] | None = None  # each input row's row here, if any moved; -1: none
     notes: tuple[str, ...] = ()  # how the source was understood
     warnings: tuple[str, ...] = ()  # what was left out or changed
 

@@ -7,12 +7,13 @@ import torch
 from numpy.typing import NDArray
 
 from calad_edge.config import LEAST_WINDOWS, Config
+from calad_edge.drift import is_drifting
 from calad_edge.method.windows import Windows
 from calad_edge.prepare import TrainingData
+from calad_runtime.clock import Floats
 from calad_runtime.errors import InputError
 from calad_runtime.spec import Channel
 
-Floats = NDArray[np.float64]
 FLOAT32_STEPS = 2.0**24
 
 
@@ -36,26 +37,6 @@ def scale_windows(data: TrainingData, config: Config, device: torch.device) -> t
         config.window,
         torch.tensor(drifting, device=device) if any(drifting) else None,
     )
-
-
-def is_drifting(values: Floats, window: int) -> bool:
-    """Whether the level wanders without repeating itself, so that its past range means little.
-
-    The quarters' means must explain a fifth of the variance, and the windows of some quarter
-    must lie outside the range of the others. A daily cycle or a recurring mode does not do both.
-    """
-    if len(values) < window + 4:
-        return False
-    values = values - values.mean()
-    if np.var([quarter.mean() for quarter in np.array_split(values, 4)]) <= 0.2 * values.var():
-        return False
-    sums = np.cumsum(np.r_[0, values])
-    quarters = np.array_split((sums[window:] - sums[:-window]) / window, 4)
-    outside, slack = 0.0, 1e-6 * values.std()
-    for i, quarter in enumerate(quarters):
-        others = np.concatenate(quarters[:i] + quarters[i + 1 :])
-        outside += float(np.mean((quarter < others.min() - slack) | (quarter > others.max() + slack))) / 4
-    return outside > 0.02
 
 
 def _describe(column_values: Floats, starts: NDArray[np.int64], column: int, data: TrainingData, config: Config) -> Channel:

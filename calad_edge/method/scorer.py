@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,15 @@ from calad_runtime.spec import ABSENT_WINDOW_MEAN, Channel
 LARGEST_SCALED = 1e4  # keeps fourth powers inside float32
 LARGEST_FOR_NETWORK = 30.0  # keeps the network inside float16
 EVIDENCE_VALUES = 400_000  # windows times channels that the evidence is fitted on
+
+
+class Seen(NamedTuple):
+    """What the network makes of a batch of windows."""
+
+    logits: Tensor
+    error: Tensor  # each monitored channel's mean squared reconstruction error
+    embeddings: Tensor
+    restored: Tensor  # the last rows as it expects them, scaled
 
 
 class Scorer(nn.Module):
@@ -47,9 +57,9 @@ class Scorer(nn.Module):
         self.register_buffer("threshold", torch.tensor(0.5))
         self.register_buffer("example", torch.zeros(config.window, len(channels)))
 
-    def forward(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """(streams, rows, channels) -> score, label, class probabilities, contribution."""
-        parts, contribution, probabilities = self.explain(series)
+    def forward(self, series: Tensor) -> tuple[Tensor, ...]:
+        """(streams, rows, channels) -> the graph's outputs, then the tensors that it only names."""
+        parts, contribution, probabilities, seen = self.explain(series)
         score = parts.sum(1)
         label = anomaly_label(probabilities) if self.evidence is None else score > self.threshold
         if self.has_context:
@@ -60,9 +70,11 @@ class Scorer(nn.Module):
             label.reshape(shape).int(),
             probabilities.reshape(*shape, probabilities.shape[1]),
             contribution.reshape(*shape, series.shape[2]),
+            seen.embeddings,
+            seen.restored,
         )
 
-    def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
         """For each window: the score's parts by kind and by monitored channel; the classes."""
         first = torch.arange(series.shape[1] - self.window + 1, device=series.device)
         rows = first[:, None] + torch.arange(self.window, device=series.device)
@@ -71,13 +83,14 @@ class Scorer(nn.Module):
         present = (mean < ABSENT_WINDOW_MEAN).float()
         scaled = (raw - (mean * self.drifting + self.centre)) * (present * self.gain)
         windows = scaled.clamp(-LARGEST_SCALED, LARGEST_SCALED)
-        logits, error = self._ask_network(windows)
+        seen = self._ask_network(windows)
+        logits, error = seen.logits, seen.error
         probabilities, present = logits.softmax(1), self._watched(present)
         if self.evidence is None:
             score, error = anomaly_score(probabilities)[:, None], (error * present)[:, 0]
-            return score, score * error / error.sum(1, keepdim=True).clamp(min=1e-12), probabilities
+            return score, score * error / error.sum(1, keepdim=True).clamp(min=1e-12), probabilities, seen
         parts, contribution = self.evidence(self._watched(windows), present, error, logits)
-        return parts, contribution, probabilities
+        return parts, contribution, probabilities, seen
 
     @torch.no_grad()
     def calibrate(self, windows: Windows, held_out: Windows) -> None:
@@ -90,17 +103,19 @@ class Scorer(nn.Module):
         held = torch.isin(sample.starts, held_out.starts)
         patterns = sample.map(lambda batch: evidence.features(self._watched(batch))[0].movedim(2, 0))
         bins = sample.map(lambda batch: evidence.features(self._watched(batch))[1].movedim(1, 0))
-        logits, error = (sample[held].map(lambda batch, i=i: self._ask_network(batch)[i]) for i in (0, 1))
+        logits = sample[held].map(lambda batch: self._ask_network(batch).logits)
+        error = sample[held].map(lambda batch: self._ask_network(batch).error)
         scores = evidence.fit(patterns.movedim(0, 2), bins.movedim(0, 1), sample.starts, held, error, logits)
         self.threshold.copy_(scores.quantile(USUAL).clamp(min=1))
 
-    def _ask_network(self, windows: Tensor) -> tuple[Tensor, Tensor]:
-        """Class logits, and each monitored channel's mean squared reconstruction error."""
+    def _ask_network(self, windows: Tensor) -> Seen:
         network = self.network
         tamed = windows.clamp(-LARGEST_FOR_NETWORK, LARGEST_FOR_NETWORK)
         embeddings = network.embed(tamed.to(network.class_head.weight.dtype))
-        miss = network.restore(embeddings).float() - windows[:, -network.restored_rows :]
-        return network.class_head(embeddings).float(), self._watched((miss * miss).mean(1, keepdim=True))
+        restored = network.restore(embeddings).float()
+        miss = restored - windows[:, -network.restored_rows :]
+        error = self._watched((miss * miss).mean(1, keepdim=True))
+        return Seen(network.class_head(embeddings).float(), error, embeddings, restored)
 
     def _watched(self, values: Tensor) -> Tensor:
         """The monitored channels of (batch, rows, channels). A product is faster than a gather."""

@@ -37,29 +37,32 @@ class Reader:
         named = "the data" if not isinstance(source, Path) else "standard input" if str(source) == "-" else str(source)
         self.source, self._options = named, options
         with explained(self.source):
-            self._grid = grid = open_grid(source, options)
+            self.grid = grid = open_grid(source, options)
             everything = range(len(grid.names))
             first = next(grid.blocks(everything), None)
             if first is None or not len(first[0]):
                 raise InputError("It has no rows of data. Export it again.")
-            self._roles = find_roles(grid, self._without_remarks(first, SUMMARY), options)
-            self._notes, self._warnings = list(grid.notes), grid.warnings + self._roles.warnings
+            self.roles = find_roles(grid, self._without_remarks(first, SUMMARY), options)
+            self._notes, self._warnings = list(grid.notes), grid.warnings + self.roles.warnings
             self._numbers = Numbers(options.decimal, grid.decimal)
             self._zoned = False
-            self._times_ns = self._read_times()
+            self.times_ns = self._read_times()
 
     def table(self) -> Table:
         with explained(self.source):
-            whole = self._pivot() if self._roles.tags else stack(list(self._wide_blocks()))
+            whole = self._pivot() if self.roles.tags else stack(list(self._wide_blocks()))
             if whole.times_ns is not None and _newest_first(whole.times_ns):
                 whole = whole[::-1]
             merged, overruled = one_row_per_time(whole)
+            if not (self.times_ns is None or merged.times_ns is None or np.array_equal(self.times_ns, merged.times_ns)):
+                places = np.searchsorted(merged.times_ns, self.times_ns)
+                merged = replace(merged, of_input=np.where(self.times_ns == NO_TIME, -1, places))
             return self._described(self._without_idle_text(merged), overruled, len(whole))
 
     def blocks(self) -> Iterator[Table]:
         """The table in pieces. A wide table in time order is never in memory as a whole."""
-        known = None if self._times_ns is None else self._times_ns[self._times_ns != NO_TIME]
-        if self._roles.tags or not any(self._grid.names) and self._is_small() or (known is not None and (np.diff(known) < 0).any()):
+        known = None if self.times_ns is None else self.times_ns[self.times_ns != NO_TIME]
+        if self.roles.tags or (known is not None and (np.diff(known) < 0).any()):
             yield self.table()
             return
         with explained(self.source):
@@ -75,32 +78,28 @@ class Reader:
             assert held is not None
             yield self._described(held, overruled, rows)
 
-    def _is_small(self) -> bool:
-        blocks = self._grid.blocks([0])
-        return next(blocks, None) is None or next(blocks, None) is None
-
     def _without_remarks(self, block: Block, also: str | None) -> Block:
         """Drop totals, comments and repeated headers, which show in the first column or the time."""
         column = block[0]
         if not is_text(column):
             return block
-        name = self._grid.names[0]
+        name = self.grid.names[0]
         patterns = [REMARK, *([also] if also else []), *([rf"\x{{feff}}?\s*{re.escape(name)}\s*"] if name and not name.isdigit() else [])]
         remarks = matches(column, "|".join(patterns))
         return {i: cells.filter(~remarks) for i, cells in block.items()} if remarks.any() else block
 
     def _blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
-        roles = self._roles
+        roles = self.roles
         times = roles.time[:1]
-        for block in self._grid.blocks(sorted({0, *times, *wanted})):
+        for block in self.grid.blocks(sorted({0, *times, *wanted})):
             block = self._without_remarks(block, None if 0 in roles.tags else SUMMARY)
             if times and times != [0] and is_text(block[times[0]]):
-                remarks = matches(block[times[0]], rf"{SUMMARY}|{re.escape(self._grid.names[times[0]]) or SUMMARY}")
+                remarks = matches(block[times[0]], rf"{SUMMARY}|{re.escape(self.grid.names[times[0]]) or SUMMARY}")
                 block = {i: cells.filter(~remarks) for i, cells in block.items()} if remarks.any() else block
             yield block
 
     def _read_times(self) -> Ints | None:
-        grid, columns = self._grid, self._roles.time
+        grid, columns = self.grid, self.roles.time
         if grid.step_s and not columns:
             rows = sum(len(block[0]) for block in self._blocks([]))
             times_ns = (np.arange(rows) * grid.step_s * NANOSECONDS).round().astype(np.int64)
@@ -124,8 +123,8 @@ class Reader:
 
     def _settle_zone(self, times_ns: Ints, known: Ints) -> None:
         groups = [known]
-        if self._roles.tags:  # each tag goes through autumn's repeated hour on its own
-            _, tag = words(self._whole(self._roles.tags[0]))
+        if self.roles.tags:  # each tag goes through autumn's repeated hour on its own
+            _, tag = words(self.column(self.roles.tags[0]))
             ordered = known[np.argsort(tag[known], kind="stable")]
             groups = np.split(ordered, np.flatnonzero(np.diff(tag[ordered])) + 1)
         for rows in groups:
@@ -133,11 +132,11 @@ class Reader:
             times_ns[rows] = settle_zone(times_ns[rows], self._options.timezone)
         self._zoned = self._options.timezone is not None
 
-    def _whole(self, column: int) -> Column:
-        return pa.concat_arrays([block[column] for block in self._blocks([column])])
+    def column(self, number: int) -> Column:
+        return pa.concat_arrays([block[number] for block in self._blocks([number])])
 
     def _wide_blocks(self) -> Iterator[Table]:
-        roles, first = self._roles, 0
+        roles, first = self.roles, 0
         if not roles.channels:
             raise InputError(" ".join(["It has no channel of values.", *roles.warnings]))
         _check_count(len(roles.channels))
@@ -149,8 +148,8 @@ class Reader:
             values[np.isinf(values)] = np.nan
             for place, i in enumerate(roles.channels):
                 if (flags := roles.quality.get(i)) is not None:
-                    values[~good_quality(block[flags], self._grid.names[flags]), place] = np.nan
-            times_ns = None if self._times_ns is None else self._times_ns[first : first + len(values)]
+                    values[~good_quality(block[flags], self.grid.names[flags]), place] = np.nan
+            times_ns = None if self.times_ns is None else self.times_ns[first : first + len(values)]
             first += len(values)
             table = self._new_table(tuple(columns), values, times_ns, None if roles.label is None else anomalous(block[roles.label]))
             if times_ns is not None and (times_ns == NO_TIME).any():
@@ -162,19 +161,19 @@ class Reader:
 
     def _pivot(self) -> Table:
         """A long table: one row per tag and time."""
-        assert self._times_ns is not None
-        roles, rows = self._roles, np.flatnonzero(self._times_ns != NO_TIME)
+        assert self.times_ns is not None
+        roles, rows = self.roles, np.flatnonzero(self.times_ns != NO_TIME)
         (value,) = roles.channels
-        cells = self._whole(value)
-        times_ns, time = np.unique(self._times_ns[rows], return_inverse=True)
+        cells = self.column(value)
+        times_ns, time = np.unique(self.times_ns[rows], return_inverse=True)
         names, tag = self._tags(rows, time)
         _check_count(len(names))
         if len(times_ns) * len(names) > MOST_LONG_CELLS:
             raise InputError("Its tags share too few times to fit in memory as a table. Export it on a common clock.")
         good = np.ones(len(cells), bool)
         if value in roles.quality:
-            flags = self._grid.names[roles.quality[value]]
-            good = good_quality(self._whole(roles.quality[value]), flags)
+            flags = self.grid.names[roles.quality[value]]
+            good = good_quality(self.column(roles.quality[value]), flags)
             if bad := int((~good[rows]).sum()):
                 self._warnings.append(f"{bad:,} value(s) count as missing, since {flags!r} marks them as bad.")
         usable = np.flatnonzero(good[rows])
@@ -187,13 +186,13 @@ class Reader:
             values[time[own[known]], place] = column[known]
             overruled += int((values[time[own[known]], place] != column[known]).sum())
         self._warnings += about_overruled(overruled, len(rows))
-        self._notes.append(f"Layout: long, with channel names in {self._grid.names[roles.tags[0]]!r}.")
-        labels = None if roles.label is None else np.bincount(time, anomalous(self._whole(roles.label))[rows]) > 0
+        self._notes.append(f"Layout: long, with channel names in {self.grid.names[roles.tags[0]]!r}.")
+        labels = None if roles.label is None else np.bincount(time, anomalous(self.column(roles.label))[rows]) > 0
         return self._new_table(tuple(names), values, times_ns, labels)
 
     def _tags(self, rows: Ints, time: Ints) -> tuple[list[str], Ints]:
         """Each row's channel. Further text columns join the name if it takes them to be unique."""
-        first, *others = (self._whole(i).take(rows).cast(pa.string()).fill_null("") for i in self._roles.tags)
+        first, *others = (self.column(i).take(rows).cast(pa.string()).fill_null("") for i in self.roles.tags)
         names, tag = words(first)
         for other in others:
             longer = pc.binary_join_element_wise(other, first, ".")
@@ -206,7 +205,7 @@ class Reader:
         return Table(
             names=names, values=values, times_ns=times_ns, zoned=self._zoned, labels=labels, source=self.source,
             states={name: tuple(found) for name, found in self._numbers.states.items()},
-            named=any(self._grid.names) or bool(self._roles.tags),
+            named=any(self.grid.names) or bool(self.roles.tags),
         )  # fmt: skip
 
     def _without_idle_text(self, table: Table) -> Table:

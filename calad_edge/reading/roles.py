@@ -33,6 +33,7 @@ TAG_NAME = re.compile(r"_?(var|tag|item|point|channel|sensor|signal|parameter|va
 VALUE_NAME = re.compile(r"_?(var|tag|item|float|eng)?[ _]?(value|val|reading|wert)")
 QUALITY_NAME = re.compile(r"(quality|validity|valid|status)([ _]?(code|flag))?|q")
 NORMAL_WORDS = {"", "normal", "nominal", "ok", "good", "benign", "healthy", "false", "no", "none", "n"}
+GUARD = re.compile(r"^'(?=[-=+@])")  # what keeps a spreadsheet from taking a name for a formula
 LEAST_COUNTED_ROWS = 20
 
 
@@ -84,7 +85,7 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
         if why:
             left_out.setdefault(why, []).append(repr(grid.names[i]) if names[i] else f"column {i + 1}")
         elif names[i] or sample[i].null_count < len(sample[i]) or (not any(names) and (i < len(names) - 1 or not is_text(sample[i]))):
-            roles.channels[i] = " ".join(grid.names[i].split()) or f"channel_{len(roles.channels) + 1}"
+            roles.channels[i] = GUARD.sub("", " ".join(grid.names[i].split())) or f"channel_{len(roles.channels) + 1}"
     roles.warnings = [f"Not a channel, as {why} (see --keep): {', '.join(found)}." for why, found in left_out.items()]
     for name, count in Counter(roles.channels.values()).most_common(1):
         if count > 1:

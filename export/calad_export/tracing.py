@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from calad_runtime.backends.interface import INPUT, Outputs
 
 OPSET = 18
+TAPS = ("embedding", "restored")  # named inside the graph, for the report; no outputs
 MOST_TRACES = 4
 _traces: dict[Hashable, bytes] = {}
 
@@ -34,7 +35,7 @@ def to_graph(scorer: nn.Module, example: Tensor, architecture: Hashable) -> onnx
                 stored.CopyFrom(onnx.numpy_helper.from_array(tensors[stored.name].detach().numpy(), stored.name))
         model = ir.to_proto(onnxscript.optimizer.optimize(ir.from_proto(model)))
     graph = model.graph
-    del graph.value_info[:]
+    del graph.value_info[:], graph.output[len(Outputs._fields) :]
     for item in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del item.metadata_props[:]  # stack traces, with the paths of the exporting machine
     for tensor in (*graph.input, *graph.output):
@@ -50,7 +51,7 @@ def _trace(scorer: nn.Module, example: Tensor) -> bytes:
     axes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
     program = torch.onnx.export(
         scorer, (example,), dynamo=True, opset_version=OPSET, dynamic_shapes=(axes,), optimize=False,
-        input_names=[INPUT], output_names=Outputs._fields, external_data=False, verbose=False,
+        input_names=[INPUT], output_names=[*Outputs._fields, *TAPS], external_data=False, verbose=False,
     )  # fmt: skip
     assert program is not None
     return program.model_proto.SerializeToString()

@@ -37,6 +37,7 @@ class ModelFile:
     data: bytes
     spec: Spec
     source: str  # names the trained model; the same in every export of it
+    relevance: tuple[float, ...]  # each channel's LASSO coefficient
     precision: str
     profile: Profile
     self_test: SelfTest
@@ -47,6 +48,7 @@ class ModelFile:
             "calad.format_version": str(FORMAT_VERSION),
             "calad.spec": json.dumps(asdict(self.spec)),
             "calad.source": self.source,
+            "calad.relevance": json.dumps(self.relevance),
             "calad.precision": self.precision,
             "calad.profile": json.dumps(asdict(self.profile)),
             "calad.self_test": self.self_test.to_json(),
@@ -90,6 +92,7 @@ def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
             data=data,
             spec=spec,
             source=metadata["calad.source"],
+            relevance=tuple(json.loads(metadata["calad.relevance"])),
             precision=metadata["calad.precision"],
             profile=Profile(**json.loads(metadata["calad.profile"])),
             self_test=SelfTest.from_json(metadata["calad.self_test"], len(spec.channels)),

@@ -31,6 +31,7 @@ class Streams:
             raise InputError(f"There must be at least one stream, not {count}.")
         self._detector, self._count, self._lock = detector, count, threading.Lock()
         self._group = Group(count, detector.spec, detector.scorer, detector.rule, detector.marks)
+        self.bookmark: Any = None  # the caller's place in its source, as JSON; saved with the state
 
     @property
     def rows(self) -> int:
@@ -69,7 +70,7 @@ class Streams:
         """Write the state, whole or not at all."""
         with self._lock:
             header, arrays = self._state()
-            save_arrays(path, STATE_KIND, STATE_VERSION, {"model": self._detector.source, **header}, arrays)
+            save_arrays(path, STATE_KIND, STATE_VERSION, {"model": self._detector.source, "bookmark": self.bookmark, **header}, arrays)
 
     def restore(self, path: PathLike) -> None:
         header, arrays = load_arrays(path, STATE_KIND, STATE_VERSION)
@@ -77,6 +78,7 @@ class Streams:
             raise ModelError(f"{path} is the state of another model. Delete it to start afresh.")
         try:
             self._restore(header, arrays)
+            self.bookmark = header["bookmark"]
         except (KeyError, TypeError, ValueError) as error:
             raise ModelError(f"{path} is not the state of {self._count} stream(s) of this model. Resume as many as were saved.") from error
 
@@ -114,10 +116,12 @@ class Stream(Streams):
     def mark_normal(self, start: Event | Any, end: Any = None, *, note: str = "") -> Mark:
         """Mark an event, or the rows from one time to another, as normal for this model."""
         with self._lock:
-            values, times_s = self._remembered()
+            values, times_s = self.remembered()
             first_row = self.rows - len(values)
         if isinstance(start, Event):
             wanted = np.arange(start.start_row, start.end_row + 1) - first_row
+        elif times_s is None:
+            raise InputError("This stream has rows without times. Mark an event instead.")
         else:
             start_s, end_s = seconds([start, start if end is None else end], 2)
             wanted = np.flatnonzero((times_s >= start_s) & (times_s <= end_s))
@@ -126,9 +130,12 @@ class Stream(Streams):
                 f"That is not within the last {len(values)} rows, which are all that this stream "
                 "remembers. Mark it from recorded data, or raise `history_rows`."
             )
-        return self._detector.mark_normal(
-            values, times_s if np.isfinite(times_s).all() else None, rows=(int(wanted[0]), int(wanted[-1])), note=note
-        )
+        return self._detector.mark_normal(values, times_s, rows=(int(wanted[0]), int(wanted[-1])), note=note)
+
+    def remembered(self) -> tuple[Floats, Floats | None]:
+        """The last rows that were pushed, and their times if all had one."""
+        values, times_s = self._history_arrays()
+        return values, times_s if len(times_s) and np.isfinite(times_s).all() else None
 
     def _remember(self, block: Floats, times_s: Floats | None) -> None:
         if kept := min(len(block), self._history_rows):
@@ -137,14 +144,14 @@ class Stream(Streams):
             while self._kept_rows - len(self._history[0][0]) >= self._history_rows:
                 self._kept_rows -= len(self._history.popleft()[0])
 
-    def _remembered(self) -> tuple[Floats, Floats]:
+    def _history_arrays(self) -> tuple[Floats, Floats]:
         values = [np.empty((0, len(self._detector.channels))), *(block for block, _ in self._history)]
         times_s = [np.empty(0), *(np.full(len(b), np.nan) if t is None else t for b, t in self._history)]
         return np.concatenate(values), np.concatenate(times_s)
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         header, arrays = super()._state()
-        values, times_s = self._remembered()
+        values, times_s = self._history_arrays()
         return header, arrays | {"remembered": values, "remembered_s": times_s}
 
     def _restore(self, header: dict[str, Any], arrays: Arrays) -> None:

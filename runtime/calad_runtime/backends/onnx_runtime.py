@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 from calad_runtime.backends.cuda import require_driver
@@ -11,6 +12,7 @@ from calad_runtime.errors import BackendError
 CUDA_PROVIDER = "CUDAExecutionProvider"
 CUDA_OPTIONS = {"use_tf32": "0", "device_id": "0"}
 CPU_WINDOWS = 96  # per call and thread; more would fall out of the processor's cache
+NO_TELEMETRY = "ORT_DISABLE_TELEMETRY"  # read once, at import
 FATAL_ONLY = 4  # its errors reach us as exceptions, and a host program's log stays its own
 
 
@@ -21,7 +23,7 @@ class OnnxRuntime:
         self.batch_windows = self.profile.windows * (self.profile.streams if gpu_profile else 1)
         if gpu_profile:
             require_driver()
-        ort = _import_onnxruntime("onnxruntime-gpu" if gpu_profile else "onnxruntime")
+        ort = import_onnxruntime("onnxruntime-gpu" if gpu_profile else "onnxruntime")
         if gpu_profile and CUDA_PROVIDER not in ort.get_available_providers():
             raise BackendError(
                 "This ONNX Runtime has no CUDA provider. Run: pip uninstall onnxruntime "
@@ -54,9 +56,15 @@ class OnnxRuntime:
         self._session = None
 
 
-def _import_onnxruntime(package: str) -> Any:
+def import_onnxruntime(package: str = "onnxruntime") -> Any:
+    """Its telemetry would start a thread and contact its maker, so it is off unless the user set it."""
+    was_set = NO_TELEMETRY in os.environ
+    os.environ.setdefault(NO_TELEMETRY, "1")
     try:
         import onnxruntime
     except ImportError as error:
         raise BackendError(f"ONNX Runtime is not installed. Run: pip install {package}") from error
+    finally:
+        if not was_set:
+            os.environ.pop(NO_TELEMETRY, None)
     return onnxruntime

@@ -1,0 +1,4 @@
+from calad_edge.cli.app import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

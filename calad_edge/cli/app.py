@@ -1,0 +1,55 @@
+"""Puts the commands together."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import typer
+
+from calad_edge.cli import demo, measuring, scoring, training
+from calad_runtime import __version__
+from calad_runtime import cli as on_device
+from calad_runtime.commands import exit_code
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback(invoke_without_command=True)
+def overview(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Finds anomalies in sensor data, without labels, and names the channels to blame.
+
+    Try `calad-edge demo`. On your own data: inspect, train, export, then score or watch.
+    """
+    if version:
+        typer.echo(__version__)
+
+
+def _from_runtime(name: str) -> Callable[[typer.Context], None]:
+    def command(context: typer.Context) -> None:
+        raise typer.Exit(on_device.main([name, *context.args], "calad-edge"))
+
+    return command
+
+
+for function in (
+    demo.demo, scoring.inspect, training.train, training.export, scoring.score,
+    scoring.report, scoring.mark, measuring.evaluate, measuring.benchmark,
+):  # fmt: skip
+    app.command()(function)
+for name, summary in (("watch", on_device.WATCH_HELP), ("verify", on_device.VERIFY_HELP)):
+    settings = {"allow_extra_args": True, "ignore_unknown_options": True}
+    app.command(name, help=summary, context_settings=settings, add_help_option=False)(_from_runtime(name))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if hasattr(sys.stdout, "reconfigure"):  # a channel's name must not fail in a legacy terminal
+        sys.stdout.reconfigure(errors="replace")
+
+    def run() -> int:
+        try:
+            app(arguments, prog_name="calad-edge")
+        except SystemExit as end:
+            return int(end.code or 0)
+        return 0
+
+    return exit_code(run)

@@ -1,0 +1,136 @@
+"""Options and output that several commands share."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table as Grid
+
+from calad_edge.reading.options import ReadOptions
+from calad_runtime import Detector, InputError
+from calad_runtime.commands import BACKEND_HELP, SENSITIVITY_HELP, THRESHOLD_HELP, parse_threshold
+
+if TYPE_CHECKING:
+    from calad_edge.method.optimise import Progress
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model folder, or an .onnx file.")]
+Data = Annotated[str, typer.Argument(metavar="DATA", help="A file, a folder or a glob; - is standard input.")]
+OptionalData = Annotated[str | None, typer.Argument(metavar="DATA", help="A file, a folder, a glob or -. If it stands alone, MODEL is ./model.")]
+Backend = Annotated[str, typer.Option(help=BACKEND_HELP)]
+Sensitivity = Annotated[float, typer.Option(help=SENSITIVITY_HELP)]
+Threshold = Annotated[str, typer.Option(help=THRESHOLD_HELP)]
+Labels = Annotated[Path | None, typer.Option(help="A file of 0 and 1, or of ranges (start, end). Default: the data's label column.")]
+Preset = Annotated[str, typer.Option(help="default, or paper for the method as published.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same model.")]
+Device = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
+MaxSteps = Annotated[int | None, typer.Option(help="A cap on each network's training steps.")]
+Ablate = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Switch off a part of the method; docs/method.md lists them.")]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one per core.")]
+Ray = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Ray cluster.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+READING_HELP = {
+    "time_column": "The column of times, or none.",
+    "date_order": "dmy or mdy, for dates like 01/02/2024.",
+    "time_unit": "Of times that are numbers: s, ms, us, ns, min, h or excel.",
+    "timezone": "Of times that name no zone, as in Europe/Berlin.",
+    "separator": "One character, tab or space.",
+    "decimal": "The decimal mark: . or ,",
+    "encoding": "As in cp1252.",
+    "sheet": "A workbook's sheet, or an array in an .npz file.",
+    "label_column": "The column that marks anomalous rows.",
+    "keep": "Use this column as a channel, whatever it looks like.",
+}
+
+
+def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the reader's options, in place of its `reading` parameter."""
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [p for p in signature.parameters.values() if p.name != "reading"]
+    for name, text in READING_HELP.items():
+        option = typer.Option(help=text, rich_help_panel="Reading data (rarely needed)")
+        kind: Any = list[str] | None if name == "keep" else str | None
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option]))
+
+    @functools.wraps(command)
+    def with_reading(**given: Any) -> Any:
+        return command(reading=ReadOptions(**{name: given.pop(name) for name in READING_HELP}), **given)
+
+    with_reading.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_reading.__annotations__ = {p.name: p.annotation for p in parameters}
+    return with_reading
+
+
+def _console(*, stderr: bool) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def notify(message: str) -> None:
+    typer.echo(printable(message), err=True)
+
+
+def say(message: str) -> None:
+    typer.echo(printable(message))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    grid, console = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), _console(stderr=False)
+    for name in header:
+        grid.add_column(name, overflow="fold")
+    for row in rows:
+        grid.add_row(*map(printable, row))
+    if not console.is_terminal:
+        console.width = 1000
+    console.print(grid)
+
+
+def quoted(path: object) -> str:
+    return shlex.quote(str(path))
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+    with progress.Progress(*columns, console=_console(stderr=True), refresh_per_second=4) as bars:
+        task_of = functools.cache(bars.add_task)
+
+        def advance(stage: str, done: int, total: int) -> None:
+            bars.update(task_of(stage), completed=done, total=total)
+
+        yield advance
+
+
+def model_and_data(model: Path, data: str | None) -> tuple[Path, str]:
+    if data is None and ((model / "manifest.json").exists() or model.suffix == ".onnx"):
+        raise InputError(f"Give the data too, after {model}.")
+    return (Path("model"), str(model)) if data is None else (model, data)
+
+
+def open_detector(model: Path, backend: str, sensitivity: float = 1.0, threshold: str = "auto", threads: int = 1) -> Detector:
+    from calad_edge.folder import ensure_exported
+
+    ensure_exported(model, notify)
+    return Detector.load(model, backend, threads, sensitivity=sensitivity, threshold=parse_threshold(threshold))
+
+
+def refuse_overwriting(inputs: Iterable[object], outputs: Iterable[Path | None]) -> None:
+    taken = {Path(str(path)).resolve() for path in inputs if path and str(path) != "-"}
+    taken |= {folder / name for folder in set(taken) for name in ("model.onnx", "manifest.json")}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"Writing {path} would destroy a file that this command uses. Choose another name.")
+        taken.add(path.resolve())

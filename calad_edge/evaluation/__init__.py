@@ -1,0 +1,1 @@
+"""Measures detection against labels. Nothing here feeds back into a model."""

@@ -1,0 +1,1 @@
+"""One self-contained HTML page: the events, the model and the data."""

@@ -1,0 +1,3 @@
+from calad_runtime.cli import main
+
+raise SystemExit(main())
