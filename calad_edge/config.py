@@ -183,7 +183,10 @@ class Options:
         else:
             window = self.window or config.window
             patch_rows = min(config.sizes.patch_rows, window // 2)
-        changes: dict[str, Any] = {"window": window, "sizes": replace(config.sizes, patch_rows=patch_rows)}
+        changes: dict[str, Any] = {
+            "window": window,
+            "sizes": replace(config.sizes, patch_rows=patch_rows),
+        }
         if self.max_steps:
             for stage in ("autoencoder", "resnet", "contrastive"):
                 schedule = getattr(config, stage)

@@ -21,5 +21,7 @@ def is_drifting(values: Floats, window: int) -> bool:
     outside, slack = 0.0, 1e-6 * values.std()
     for i, quarter in enumerate(quarters):
         others = np.concatenate(quarters[:i] + quarters[i + 1 :])
-        outside += float(np.mean((quarter < others.min() - slack) | (quarter > others.max() + slack))) / 4
+        outside += (
+            float(np.mean((quarter < others.min() - slack) | (quarter > others.max() + slack))) / 4
+        )
     return outside > 0.02

@@ -49,13 +49,20 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.preset, self.window, self.seed, self.device = preset, window, seed, device
         self.context, self.monitor, self.ignore = context, monitor, ignore
-        self.period_s, self.hold_rows, self.max_steps, self.ablate = period_s, hold_rows, max_steps, ablate
+        self.period_s, self.hold_rows, self.max_steps, self.ablate = (
+            period_s,
+            hold_rows,
+            max_steps,
+            ablate,
+        )
         self.sensitivity = sensitivity
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on normal data. `y` is ignored."""
         options = Options(**{k: v for k, v in self.get_params().items() if k != "sensitivity"})
-        is_many = isinstance(X, list | tuple) and all(np.ndim(x) == 2 or isinstance(x, str | Path) for x in X)
+        is_many = isinstance(X, list | tuple) and all(
+            np.ndim(x) == 2 or isinstance(x, str | Path) for x in X
+        )
         tables = read_recordings(X if is_many and X else [X])
         for table in tables:
             _warn(*table.warnings)
@@ -102,7 +109,11 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         with Detector(self._exported(), backend="cpu", sensitivity=self.sensitivity) as detector:
             table = read_table(X, ReadOptions(keep=detector.channels))
             values: NDArray[Any] = getattr(score_table(detector, table, _warn), field)
-        return values if table.of_input is None else np.append(values, values.dtype.type(otherwise))[table.of_input]
+        return (
+            values
+            if table.of_input is None
+            else np.append(values, values.dtype.type(otherwise))[table.of_input]
+        )
 
 
 def _warn(*messages: str) -> None:

@@ -59,10 +59,16 @@ class Outcome(NamedTuple):
     messages: list[str]
 
 
-def train_each(source: str, models: Path, options: Options, reading: ReadOptions, runner: Runner) -> Iterator[Outcome]:
+def train_each(
+    source: str, models: Path, options: Options, reading: ReadOptions, runner: Runner
+) -> Iterator[Outcome]:
     """One model per file, in a folder named after it."""
     root = Path(source).resolve()
-    files = [file for file in find_files(source) if models.resolve() == root or models.resolve() not in file.resolve().parents]
+    files = [
+        file
+        for file in find_files(source)
+        if models.resolve() == root or models.resolve() not in file.resolve().parents
+    ]
     files = [file for file in files if file.name != RECEIPT_FILE]
     places = [file.relative_to(source) if root.is_dir() else Path(file.name) for file in files]
     names = [str(Path(str(place).removesuffix(".gz")).with_suffix("")) for place in places]

@@ -29,7 +29,11 @@ def save_model(folder: Path, manifest: Manifest, weights: bytes) -> None:
             weights_file.unlink(missing_ok=True)
         raise
     # If this is cut short, the old ONNX file is still refused: it names the model before.
-    for old in [folder / ONNX_FILE, *folder.glob("model.*.engine"), *folder.glob("weights-????????????.safetensors")]:
+    for old in [
+        folder / ONNX_FILE,
+        *folder.glob("model.*.engine"),
+        *folder.glob("weights-????????????.safetensors"),
+    ]:
         if old != weights_file:
             old.unlink(missing_ok=True)
 

@@ -51,7 +51,9 @@ class Manifest:
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST_FILE
     if not path.is_file():
-        raise ModelError(f"There is no model at {folder}. Train one: calad-edge train DATA -o {folder}")
+        raise ModelError(
+            f"There is no model at {folder}. Train one: calad-edge train DATA -o {folder}"
+        )
     data = read_bytes(path, "manifest")
     try:
         fields = json.loads(data)
@@ -59,7 +61,9 @@ def read_manifest(folder: Path) -> Manifest:
         if fields.pop("checksum") != _checksum(fields):
             raise _damaged(path)
         config = fields["config"]
-        schedules = {name: Schedule(**config[name]) for name in ("autoencoder", "resnet", "contrastive")}
+        schedules = {
+            name: Schedule(**config[name]) for name in ("autoencoder", "resnet", "contrastive")
+        }
         return Manifest(
             spec=Spec.from_dict(fields["spec"]),
             options=Options(**fields["options"]),

@@ -21,13 +21,12 @@ from calad_edge.method.scaling import scale_windows
 from calad_edge.method.scorer import Scorer
 from calad_edge.prepare import Notify, prepare
 from calad_edge.table import Table
-from calad_runtime.errors import InputError, ModelError
 from calad_runtime.backends.interface import Profile
+from calad_runtime.errors import InputError, ModelError
 from calad_runtime.spec import Spec
 
 if TYPE_CHECKING:
     from calad_export.onnx_file import Exported
-
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,9 @@ class Model:
     scorer: Scorer  # on the CPU, wherever it was trained
 
     @classmethod
-    def train(cls, tables: Sequence[Table], options: Options, notify: Notify, progress: Progress = silent) -> Model:
+    def train(
+        cls, tables: Sequence[Table], options: Options, notify: Notify, progress: Progress = silent
+    ) -> Model:
         device = choose_device(options.device)
         data, config = prepare(tables, options, notify)
         with reproducibly(options.seed, device):
@@ -44,7 +45,10 @@ class Model:
             scorer, coefficients, relevant = fit(windows, channels, config, progress)
         scorer.cpu()
         if not all(tensor.isfinite().all() for tensor in scorer.state_dict().values()):
-            raise InputError("Training diverged. Look for extreme values with `calad-edge inspect`, or try another --seed.")
+            raise InputError(
+                "Training diverged. "
+                "Look for extreme values with `calad-edge inspect`, or try another --seed."
+            )
         manifest = Manifest(
             spec=Spec(
                 channels=channels,
@@ -56,7 +60,9 @@ class Model:
             options=options,
             config=config,
             lasso_coefficients=tuple(coefficients.tolist()),
-            relevant_channels=tuple(n for n, chosen in zip(data.names, relevant.tolist(), strict=True) if chosen),
+            relevant_channels=tuple(
+                n for n, chosen in zip(data.names, relevant.tolist(), strict=True) if chosen
+            ),
             training_rows=sum(map(len, tables)),
             weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
         )
@@ -70,7 +76,9 @@ class Model:
         try:
             scorer.load_state_dict(safetensors.torch.load(manifest.read_weights(folder)))
         except (RuntimeError, SafetensorError) as error:
-            raise ModelError(f"The weights in {folder} do not fit its manifest. Train again.") from error
+            raise ModelError(
+                f"The weights in {folder} do not fit its manifest. Train again."
+            ) from error
         return cls(manifest, scorer.eval())
 
     @property

@@ -18,10 +18,10 @@ class Fault(NamedTuple):
 
 
 FAULTS = (
-    Fault("bearing wear: vibration grows", slice(400, 500)),
-    Fault("leak: pressure falls, flow does not", slice(1000, 1090)),
-    Fault("blocked cooler: temperature climbs", slice(1600, 1720)),
-    Fault("flow controller oscillates", slice(2300, 2380)),
+    Fault("bearing wear: vibration grows", slice(700, 780)),
+    Fault("leak: pressure falls, flow does not", slice(2100, 2180)),
+    Fault("blocked cooler: temperature climbs", slice(3400, 3490)),
+    Fault("flow controller oscillates", slice(4900, 4960)),
 )
 
 
@@ -39,7 +39,12 @@ def simulate(rows: int, *, start: str, seed: int, faulty: bool = False) -> Table
         return strength
 
     boost = (minute % 360 < 90).astype(float)
-    demand = 0.6 + 0.2 * np.sin(2 * np.pi * minute / 480) + 0.15 * _lagged(boost, 4) + _lagged(noise(0.08), 20)
+    demand = (
+        0.6
+        + 0.2 * np.sin(2 * np.pi * minute / 480)
+        + 0.15 * _lagged(boost, 4)
+        + _lagged(noise(0.08), 20)
+    )
     speed = demand + 0.12 * fault(3) * np.sin(minute * 0.9)
     load = speed**2
     channels = {

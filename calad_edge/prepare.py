@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,19 +32,26 @@ class TrainingData:
     segments: list[NDArray[np.float64]]  # unbroken stretches of ticks; NaN where stale
 
 
-def prepare(tables: Sequence[Table], options: Options, notify: Notify) -> tuple[TrainingData, Config]:
+def prepare(
+    tables: Sequence[Table], options: Options, notify: Notify
+) -> tuple[TrainingData, Config]:
     names = _choose_channels(tables, options, notify)
     columns = [table.columns_of(names) for table in tables]
     states = _all_states(tables, names, columns)
     periods_s = [p for t, c in zip(tables, columns, strict=True) if (p := sampling_period_s(t, c))]
     period_s = options.period_s or (sorted(periods_s)[len(periods_s) // 2] if periods_s else None)
     if periods_s and max(periods_s) > 1.1 * min(periods_s):
-        notify(f"The files' sampling periods differ. All are put on a clock of {period_s:g} s (see --period).")
+        notify(
+            "The files' sampling periods differ. "
+            f"All are put on a clock of {period_s:g} s (see --period)."
+        )
     ticks = sum(_count_ticks(table, period_s) for table in tables)
     config = options.config(rows=ticks)
     longest = max(range(len(tables)), key=lambda i: len(tables[i]))
     hold_rows = [
-        _hold_rows(tables[longest], column, period_s) if options.hold_rows is None else options.hold_rows
+        _hold_rows(tables[longest], column, period_s)
+        if options.hold_rows is None
+        else options.hold_rows
         for column in columns[longest]
     ]
     if left_out := sum(int(t.labels.sum()) for t in tables if t.labels is not None):
@@ -52,11 +60,23 @@ def prepare(tables: Sequence[Table], options: Options, notify: Notify) -> tuple[
     segments = [
         segment
         for table in tables
-        for segment in _segments(table, names, states, Clock(1, hold_rows, period_s, config.window), kept_share, config.window)
+        for segment in _segments(
+            table,
+            names,
+            states,
+            Clock(1, hold_rows, period_s, config.window),
+            kept_share,
+            config.window,
+        )
     ]
     monitored = _monitored(names, segments, states, options, config, notify)
     data = TrainingData(
-        names=names, monitored=monitored, states=states, hold_rows=hold_rows, period_s=period_s, segments=segments
+        names=names,
+        monitored=monitored,
+        states=states,
+        hold_rows=hold_rows,
+        period_s=period_s,
+        segments=segments,
     )
     return data, config
 
@@ -81,7 +101,11 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 def _choose_channels(tables: Sequence[Table], options: Options, notify: Notify) -> tuple[str, ...]:
     first = tables[0].names
-    names = [n for n, out in zip(first, matching(first, options.ignore, "ignore"), strict=True) if not out]
+    names = [
+        n
+        for n, out in zip(first, matching(first, options.ignore, "ignore"), strict=True)
+        if not out
+    ]
     filled = np.zeros(len(names), bool)
     known = set(map(plain, first))
     for table in tables:
@@ -98,7 +122,9 @@ def _choose_channels(tables: Sequence[Table], options: Options, notify: Notify) 
     return tuple(name for name in names if name not in empty)
 
 
-def _all_states(tables: Sequence[Table], names: Sequence[str], columns: list[list[int]]) -> dict[str, tuple[str, ...]]:
+def _all_states(
+    tables: Sequence[Table], names: Sequence[str], columns: list[list[int]]
+) -> dict[str, tuple[str, ...]]:
     words: dict[str, dict[str, str]] = {}
     for table, places in zip(tables, columns, strict=True):
         for name, place in zip(names, places, strict=True):
@@ -119,7 +145,8 @@ def _hold_rows(table: Table, column: int, period_s: float | None) -> int:
     if table.times_ns is None or period_s is None:
         ticks, span = rows.astype(float), float(len(table))
     else:
-        ticks, span = (t / NANOSECONDS / period_s for t in (table.times_ns[rows], np.ptp(table.times_ns)))
+        period_ns = NANOSECONDS * period_s
+        ticks, span = table.times_ns[rows] / period_ns, float(np.ptp(table.times_ns)) / period_ns
     silence = np.quantile(np.diff(ticks), 0.95) if len(ticks) > 1 else span
     return max(LEAST_HOLD_ROWS, math.ceil(3 * silence))
 
@@ -134,19 +161,25 @@ def _segments(
 ) -> Iterator[NDArray[np.float64]]:
     """The table's ticks, cut at long gaps, at labelled anomalies and where it is thinned."""
     pieces: list[NDArray[np.float64]] = []
-    block_rows = max(CLOCK_ROWS, 4 * window) * max(1, len(table) // _count_ticks(table, clock.period_s))
+    block_rows = max(CLOCK_ROWS, 4 * window) * max(
+        1, len(table) // _count_ticks(table, clock.period_s)
+    )
     for number, first in enumerate(range(0, len(table), block_rows)):
         block = table[first : first + block_rows]
         ticks = clock.advance(block.select(names, states)[None], block.times_s)
         values = np.clip(ticks.values[0], -LARGEST_VALUE, LARGEST_VALUE)
-        kept = np.full(len(values), math.ceil((number + 1) * kept_share) > math.ceil(number * kept_share))
+        kept = np.full(
+            len(values), math.ceil((number + 1) * kept_share) > math.ceil(number * kept_share)
+        )
         if block.labels is not None and len(values):
             of_row = np.arange(len(block)) if ticks.of_row is None else ticks.of_row
             kept[of_row[block.labels].clip(0)] = False
-            kept &= ~block.labels[(np.searchsorted(of_row, np.arange(len(values)), "right") - 1).clip(0)]
+            kept &= ~block.labels[
+                (np.searchsorted(of_row, np.arange(len(values)), "right") - 1).clip(0)
+            ]
         cuts = ~kept if ticks.restarts is None else ~kept | ticks.restarts
         edges = [0, *np.flatnonzero(np.diff(~kept, prepend=False) | (cuts & kept)), len(values)]
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in pairwise(edges):
             if start < end and cuts[start] and pieces:
                 yield np.concatenate(pieces)
                 pieces = []
@@ -164,10 +197,15 @@ def _monitored(
     config: Config,
     notify: Notify,
 ) -> NDArray[np.bool_]:
-    forced, context = matching(names, options.monitor, "monitor"), matching(names, options.context, "context")
+    forced, context = (
+        matching(names, options.monitor, "monitor"),
+        matching(names, options.context, "context"),
+    )
     allowed = forced | ~context
     if not allowed.any():
-        raise InputError("--context covers every channel, so nothing could raise an alarm. Leave one out.")
+        raise InputError(
+            "--context covers every channel, so nothing could raise an alarm. Leave one out."
+        )
     if not config.adapts_to_channels:
         return allowed
     flags = np.ones(len(names), bool)

@@ -39,23 +39,34 @@ def assess(table: Table) -> Quality:
             after = np.datetime64(int(table.times_ns[intervals_s.argmax()]), "ns").astype("M8[s]")
             findings.append(
                 f"{gaps:,} gap(s); the longest is {intervals_s.max():g} s, after {after}. "
-                f"{int((intervals_s > window * period_s).sum()):,} are long enough to restart the window."
+                f"{int((intervals_s > window * period_s).sum()):,} are long enough to restart "
+                "the window."
             )
     if table.labels is not None:
-        findings.append(f"{int(table.labels.sum()):,} row(s) are labelled anomalous, and training leaves them out.")
+        findings.append(
+            f"{int(table.labels.sum()):,} row(s) are labelled anomalous, and training leaves "
+            "them out."
+        )
     if len(table) < AMPLE_ROWS:
         findings.append(
             f"Too little data for a dependable model: {len(table)} rows. Training needs "
             f"{window + LEAST_WINDOWS - 1}, and works well from {AMPLE_ROWS}."
         )
-    channels = tuple(_channel(name, table.values[:, i], table.states.get(name), window) for i, name in enumerate(table.names))
+    channels = tuple(
+        _channel(name, table.values[:, i], table.states.get(name), window)
+        for i, name in enumerate(table.names)
+    )
     return Quality(period_s=period_s, channels=channels, findings=tuple(findings))
 
 
-def _channel(name: str, column: Floats, states: tuple[str, ...] | None, window: int) -> ChannelQuality:
+def _channel(
+    name: str, column: Floats, states: tuple[str, ...] | None, window: int
+) -> ChannelQuality:
     values = column[np.isfinite(column)]
     if not len(values):
-        return ChannelQuality(name=name, values="", missing_share=1.0, findings=("empty: training leaves it out",))
+        return ChannelQuality(
+            name=name, values="", missing_share=1.0, findings=("empty: training leaves it out",)
+        )
     findings = []
     runs = np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True]))
     if len(runs) == 1:
@@ -68,4 +79,9 @@ def _channel(name: str, column: Floats, states: tuple[str, ...] | None, window: 
         if is_drifting(values, window):
             findings.append("drifting: scored by its changes")
     shown = ", ".join(states) if states else f"{values.min():.6g} to {values.max():.6g}"
-    return ChannelQuality(name=name, values=shown, missing_share=1 - len(values) / len(column), findings=tuple(findings))
+    return ChannelQuality(
+        name=name,
+        values=shown,
+        missing_share=1 - len(values) / len(column),
+        findings=tuple(findings),
+    )

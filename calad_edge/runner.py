@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.links.interface import import_extra
 
-Job, Done = TypeVar("Job"), TypeVar("Done")
+Job = TypeVar("Job")
+Done = TypeVar("Done")
 RETRIES = 3  # after a worker's death; an error in the job itself would only repeat
 
 
@@ -26,25 +27,48 @@ class Runner:
     ray_address: str | None = None
     gpus_per_job: float = 0
 
-    def run(self, work: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[tuple[Job, Done | Exception]]:
+    def run(
+        self, work: Callable[[Job], Done], jobs: Iterable[Job]
+    ) -> Iterator[tuple[Job, Done | Exception]]:
         """Each job with its result or its error, as they finish. Few jobs are in memory at once."""
         if self.ray_address:
             return self._on_ray(work, iter(jobs))
-        workers = self.workers or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
-        return ((job, _attempt(work, job)) for job in jobs) if workers == 1 else _in_processes(work, iter(jobs), workers)
+        workers = self.workers or (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+        return (
+            ((job, _attempt(work, job)) for job in jobs)
+            if workers == 1
+            else _in_processes(work, iter(jobs), workers)
+        )
 
-    def _on_ray(self, work: Callable[[Job], Done], jobs: Iterator[Job]) -> Iterator[tuple[Job, Done | Exception]]:
+    def _on_ray(
+        self, work: Callable[[Job], Done], jobs: Iterator[Job]
+    ) -> Iterator[tuple[Job, Done | Exception]]:
         os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
         ray = import_extra("ray", "ray")
         try:
-            ray.init(self.ray_address, logging_level="ERROR", log_to_driver=False, include_dashboard=False)
+            ray.init(
+                self.ray_address,
+                logging_level="ERROR",
+                log_to_driver=False,
+                include_dashboard=False,
+            )
         except (ConnectionError, ValueError, RuntimeError) as error:
-            raise InputError(f"Cannot reach Ray at {self.ray_address}: {error} Start it with `ray start`.") from error
+            raise InputError(
+                f"Cannot reach Ray at {self.ray_address}: {error} Start it with `ray start`."
+            ) from error
         try:
             resources = ray.cluster_resources()
             if self.gpus_per_job > resources.get("GPU", 0):
-                raise InputError("The Ray cluster has no GPU to give. Use --device cpu, or --gpus 0.")
-            remote = ray.remote(num_cpus=1, num_gpus=self.gpus_per_job, max_retries=RETRIES)(_attempt)
+                raise InputError(
+                    "The Ray cluster has no GPU to give. Use --device cpu, or --gpus 0."
+                )
+            remote = ray.remote(num_cpus=1, num_gpus=self.gpus_per_job, max_retries=RETRIES)(
+                _attempt
+            )
             running: dict[Any, Job] = {}
             while True:
                 room = 2 * int(resources.get("CPU", 1)) - len(running)
@@ -66,7 +90,9 @@ def _attempt(work: Callable[[Job], Done], job: Job) -> Done | Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def _in_processes(work: Callable[[Job], Done], jobs: Iterator[Job], workers: int) -> Iterator[tuple[Job, Done | Exception]]:
+def _in_processes(
+    work: Callable[[Job], Done], jobs: Iterator[Job], workers: int
+) -> Iterator[tuple[Job, Done | Exception]]:
     """Each worker is a pool of its own, so that its death takes no other job with it."""
     idle = [_new_worker() for _ in range(workers)]
     running: dict[Future[Done | Exception], tuple[Job, int, ProcessPoolExecutor]] = {}
@@ -92,11 +118,19 @@ def _in_processes(work: Callable[[Job], Done], jobs: Iterator[Job], workers: int
                     start(job, tries + 1, _new_worker())
                 else:
                     idle.append(_new_worker())
-                    yield job, RuntimeError("Its process died again and again, perhaps for lack of memory. Try --jobs 1.")
+                    yield (
+                        job,
+                        RuntimeError(
+                            "Its process died again and again, perhaps for lack of memory. "
+                            "Try --jobs 1."
+                        ),
+                    )
     finally:
         for worker in (*idle, *(worker for _, _, worker in running.values())):
             worker.shutdown(cancel_futures=True)
 
 
 def _new_worker() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))  # CUDA does not survive a fork
+    return ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn")
+    )  # CUDA does not survive a fork

@@ -43,8 +43,14 @@ class Scoring:
             result, last = stream.push(values, block.times_s), block
             scored = ~np.isnan(result.score)
             self.events += result.events
-            self.rows, self.alarm_rows = self.rows + len(block), self.alarm_rows + int(result.label.sum())
-            scored_rows, drift_rows = scored_rows + int(scored.sum()), drift_rows + int(result.drift.sum())
+            self.rows, self.alarm_rows = (
+                self.rows + len(block),
+                self.alarm_rows + int(result.label.sum()),
+            )
+            scored_rows, drift_rows = (
+                scored_rows + int(scored.sum()),
+                drift_rows + int(result.drift.sum()),
+            )
             stale_rows += result.stale[scored].sum(axis=0)
             highest = max(highest, result.threshold.max(initial=0))
             yield block, result
@@ -55,15 +61,23 @@ class Scoring:
             self._notify(f"{last.source}: {warning}")
         if not scored_rows:
             raise InputError(
-                f"Too few rows in {last.source}: the model needs {detector.window} in a row, with values and "
-                f"without a long gap, and the {self.rows:,} rows hold no such stretch. Give more data."
+                f"Too few rows in {last.source}: "
+                f"the model needs {detector.window} in a row, with values and "
+                f"without a long gap, and the {self.rows:,} rows hold no such stretch. "
+                "Give more data."
             )
-        if stale := [f"{name} ({rows:,} rows)" for name, rows in zip(detector.channels, stale_rows, strict=True) if rows]:
+        if stale := [
+            f"{name} ({rows:,} rows)"
+            for name, rows in zip(detector.channels, stale_rows, strict=True)
+            if rows
+        ]:
             self._notify(f"Stale, and left out of those scores: {listed(stale)}.")
         if drift_rows:
             self._notify(
-                f"Drift: scores stayed high for long, so on {drift_rows:,} rows the threshold rose from "
-                f"{detector.rule.base:.3g}, up to {highest:.3g}. If this is the new normal, retrain. "
+                "Drift: "
+                f"scores stayed high for long, so on {drift_rows:,} rows the threshold rose from "
+                f"{detector.rule.base:.3g}, up to {highest:.3g}. "
+                "If this is the new normal, retrain. "
                 "If it is not, hold the threshold with --threshold fixed."
             )
 
@@ -71,16 +85,34 @@ class Scoring:
         trained_s = self._detector.spec.period_s
         found_s = sampling_period_s(table, table.columns_of(self._detector.channels))
         if trained_s and table.times_ns is None:
-            self._notify(f"{table.source} has no times, so its rows are taken as {trained_s:g} s apart, as in training.")
+            self._notify(
+                f"{table.source} has no times, so its rows are taken as {trained_s:g} s apart, as "
+                "in training."
+            )
         elif trained_s and found_s and not 0.9 < found_s / trained_s < 1.1:
-            effect = "only one row per period is scored" if found_s < trained_s else "values are held between rows"
+            effect = (
+                "only one row per period is scored"
+                if found_s < trained_s
+                else "values are held between rows"
+            )
             self._notify(
                 f"The sampling period of {table.source} is {found_s:g} s, and the model's is "
                 f"{trained_s:g} s, so {effect}. If this lasts, retrain with --period {found_s:g}."
             )
 
     def _unseen_states(self, table: Table) -> Iterator[str]:
-        for channel, column in zip(self._detector.spec.channels, table.columns_of(self._detector.channels), strict=True):
+        for channel, column in zip(
+            self._detector.spec.channels, table.columns_of(self._detector.channels), strict=True
+        ):
             known = {word.casefold() for word in channel.states}
-            if known and (new := [w for w in table.states.get(table.names[column], ()) if w.casefold() not in known]):
-                yield f"{channel.name!r} has states that training never saw, which count as one further state: {listed(new)}."
+            if known and (
+                new := [
+                    w
+                    for w in table.states.get(table.names[column], ())
+                    if w.casefold() not in known
+                ]
+            ):
+                yield (
+                    f"{channel.name!r} has states that training never saw, which count as one "
+                    f"further state: {listed(new)}."
+                )

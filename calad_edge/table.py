@@ -64,7 +64,9 @@ class Table:
             )
         return list(range(len(names)))
 
-    def select(self, names: Sequence[str], states: Mapping[str, Sequence[str]]) -> NDArray[np.float64]:
+    def select(
+        self, names: Sequence[str], states: Mapping[str, Sequence[str]]
+    ) -> NDArray[np.float64]:
         """The values of `names`, with text states numbered as in `states`.
 
         A state that is not in `states` gets the number after the last.

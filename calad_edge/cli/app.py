@@ -15,7 +15,9 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 
 @app.callback(invoke_without_command=True)
-def overview(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def overview(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
     """Finds anomalies in sensor data, without labels, and names the channels to blame.
 
     Try `calad-edge demo`. On your own data: inspect, train, export, then score or watch.
@@ -38,7 +40,9 @@ for function in (
     app.command()(function)
 for name, summary in (("watch", on_device.WATCH_HELP), ("verify", on_device.VERIFY_HELP)):
     settings = {"allow_extra_args": True, "ignore_unknown_options": True}
-    app.command(name, help=summary, context_settings=settings, add_help_option=False)(_from_runtime(name))
+    app.command(name, help=summary, context_settings=settings, add_help_option=False)(
+        _from_runtime(name)
+    )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

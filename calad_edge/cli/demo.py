@@ -16,24 +16,41 @@ from calad_runtime.files import atomic_write, write_bytes
 from calad_runtime.inputs import iso
 
 
-def demo(output: Annotated[Path, typer.Option("--output", "-o", help="The folder for its files.")] = Path("demo")) -> None:
+def demo(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder for its files.")
+    ] = Path("demo"),
+) -> None:
     """Train, export, score and report on a simulated pump loop with planted faults."""
     from calad_edge import plant, writing
     from calad_edge.reading.api import AS_SAVED, read_table
     from calad_edge.scoring import score_table
 
-    normal, faulty, faults, model = (output / name for name in ("normal.csv", "faulty.csv", "faults.csv", "model"))
+    normal, faulty, faults, model = (
+        output / name for name in ("normal.csv", "faulty.csv", "faults.csv", "model")
+    )
     if output.is_dir() and any(output.iterdir()) and not (output / "SIMULATED").exists():
         raise InputError(f"{output} holds other files. Choose another folder with -o.")
-    write_bytes(output / "SIMULATED", b"`calad-edge demo` simulated this data, and overwrites this folder.\n")
-    say("This data is simulated: a pump loop with four normal days, then two days with four faults.")
-    later = plant.simulate(2880, start="2026-03-06", seed=2, faulty=True)
-    for path, table in ((normal, plant.simulate(5760, start="2026-03-02", seed=1)), (faulty, later)):
+    write_bytes(
+        output / "SIMULATED",
+        b"`calad-edge demo` simulated this data, and overwrites this folder.\n",
+    )
+    say("This data is simulated: a pump loop with four normal days, then four with four faults.")
+    later = plant.simulate(5760, start="2026-03-06", seed=2, faulty=True)
+    for path, table in (
+        (normal, plant.simulate(5760, start="2026-03-02", seed=1)),
+        (faulty, later),
+    ):
         with atomic_write(path) as file:
             writing.write_table(file, table)
     assert later.times_s is not None
-    spans = [[iso(later.times_s[row], zoned=False) for row in (f.rows.start, f.rows.stop - 1)] for f in plant.FAULTS]
-    write_bytes(faults, "".join(f"{start},{end}\n" for start, end in [("start", "end"), *spans]).encode())
+    spans = [
+        [iso(later.times_s[row], zoned=False) for row in (f.rows.start, f.rows.stop - 1)]
+        for f in plant.FAULTS
+    ]
+    write_bytes(
+        faults, "".join(f"{start},{end}\n" for start, end in [("start", "end"), *spans]).encode()
+    )
 
     train_model([str(normal)], model, Options(), AS_SAVED)
     export(model)
@@ -44,9 +61,15 @@ def demo(output: Annotated[Path, typer.Option("--output", "-o", help="The folder
             writing.write_scores(file, [(table, result)], detector.channels)
         lines, unexplained = [], list(result.events)
         for fault, (start, _) in zip(plant.FAULTS, spans, strict=True):
-            own = [e for e in unexplained if fault.rows.start <= e.start_row < fault.rows.stop + detector.window]
+            own = [
+                e
+                for e in unexplained
+                if fault.rows.start <= e.start_row < fault.rows.stop + detector.window
+            ]
             unexplained = [e for e in unexplained if e not in own]
-            lines += [(fault.what, str(start)[5:16], *_alarm(event)) for event in own] or [(fault.what, str(start)[5:16], "missed", "")]
+            lines += [(fault.what, str(start)[5:16], *_alarm(event)) for event in own] or [
+                (fault.what, str(start)[5:16], "missed", "")
+            ]
         lines += [("none: a false alarm", "", *_alarm(event)) for event in unexplained]
         say("")
         shared.show_table(("planted fault", "from", "alarm at", "blamed channels"), lines)

@@ -50,24 +50,43 @@ def evaluate(
     with shared.open_detector(model, backend, sensitivity, threshold) as detector:
         table = read_labelled(data, labels, reading, detector)
         if table.labels is None:
-            raise InputError(f"{table.source} has no label column. Name one with --label-column, or give --labels FILE.")
-        figures = metrics.evaluate(table.labels, score_table(detector, table, notify), table.times_s, detector.window)
+            raise InputError(
+                f"{table.source} has no label column. "
+                "Name one with --label-column, or give --labels FILE."
+            )
+        figures = metrics.evaluate(
+            table.labels, score_table(detector, table, notify), table.times_s, detector.window
+        )
     if as_json:
         return say(json.dumps(figures, indent=2))
-    say(f"{figures['rows']:,} rows, {figures['anomalous_rows']:,} of them labelled anomalous. No point adjustment.")
-    shared.show_table(("figure", "value"), ((text, f"{round(figures[k], 2):g}") for k, text in CAPTIONS.items() if figures[k] is not None))
+    say(
+        f"{figures['rows']:,} rows, {figures['anomalous_rows']:,} of them labelled anomalous. "
+        "No point adjustment."
+    )
+    shared.show_table(
+        ("figure", "value"),
+        (
+            (text, f"{round(figures[k], 2):g}")
+            for k, text in CAPTIONS.items()
+            if figures[k] is not None
+        ),
+    )
 
 
 def benchmark(
     name: Annotated[str, typer.Argument(metavar="SET", help="msl, smap, smd, swat, skab or tep.")],
     data: Annotated[Path, typer.Option(help="The publisher's folder, or a zip of it.")],
-    work: Annotated[Path, typer.Option(help="Models and scores are kept here, so that a rerun resumes.")] = Path("benchmark-runs"),
+    work: Annotated[
+        Path, typer.Option(help="Models and scores are kept here, so that a rerun resumes.")
+    ] = Path("benchmark-runs"),
     preset: shared.Preset = "default",
     seed: shared.Seed = 0,
     device: shared.Device = "auto",
     max_steps: shared.MaxSteps = None,
     ablate: shared.Ablate = None,
-    baselines: Annotated[bool, typer.Option(help="Also run IsolationForest, PCA and a random score.")] = True,
+    baselines: Annotated[
+        bool, typer.Option(help="Also run IsolationForest, PCA and a random score.")
+    ] = True,
     jobs: shared.Jobs = None,
     ray: shared.Ray = None,
     as_json: shared.AsJson = False,
@@ -76,17 +95,37 @@ def benchmark(
     from calad_edge.evaluation import benchmark as runs
     from calad_edge.evaluation.datasets import PAPER_FIGURES, load_set
 
-    options = Options(preset=preset, seed=seed, device=device, max_steps=max_steps, ablate=ablate or ())
+    options = Options(
+        preset=preset, seed=seed, device=device, max_steps=max_steps, ablate=ablate or ()
+    )
     entities, folder = load_set(name, data), work / name / runs.run_name(options)
     runner = Runner(workers=jobs, ray_address=ray, gpus_per_job=float(device == "cuda"))
     figures = runs.benchmark(entities, options, folder, runner, notify, baselines=baselines)
     if name in PAPER_FIGURES:
-        figures["the paper's table"] = dict(zip(("window_aupr", "window_best_f1"), PAPER_FIGURES[name], strict=True))
+        figures["the paper's table"] = dict(
+            zip(("window_aupr", "window_best_f1"), PAPER_FIGURES[name], strict=True)
+        )
     if as_json:
-        return say(json.dumps({"set": name, "entities": len(entities), "run": folder.name, "figures": figures}))
+        return say(
+            json.dumps(
+                {"set": name, "entities": len(entities), "run": folder.name, "figures": figures}
+            )
+        )
     columns = list(figures["calad-edge"])
     say(f"{name}: {len(entities)} entities, {folder.name}, in percent. The scores are in {folder}.")
-    shared.show_table(("method", *columns), ((method, *(f"{own[c]:.1f}" if c in own else "" for c in columns)) for method, own in figures.items()))
-    say("window_best_f1 uses each entity's best threshold on the test labels; window_f1 is what users get.")
+    shared.show_table(
+        ("method", *columns),
+        (
+            (method, *(f"{own[c]:.1f}" if c in own else "" for c in columns))
+            for method, own in figures.items()
+        ),
+    )
+    say(
+        "window_best_f1 uses each entity's best threshold on the test labels; window_f1 is what "
+        "users get."
+    )
     if name in PAPER_FIGURES:
-        say("The paper's figures are for its full set, with epoch and threshold chosen on test labels.")
+        say(
+            "The paper's figures are for its full set, with epoch and threshold chosen on "
+            "test labels."
+        )

@@ -21,7 +21,9 @@ def for_model(reading: ReadOptions, detector: Detector) -> ReadOptions:
     return replace(reading, keep=(*reading.keep, *detector.channels))
 
 
-def read_labelled(data: str, labels: Path | None, reading: ReadOptions, detector: Detector) -> Table:
+def read_labelled(
+    data: str, labels: Path | None, reading: ReadOptions, detector: Detector
+) -> Table:
     from calad_edge.evaluation.labels import read_labels
     from calad_edge.reading.api import read_table
 
@@ -33,7 +35,9 @@ def read_labelled(data: str, labels: Path | None, reading: ReadOptions, detector
 def inspect(
     data: shared.Data,
     *,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the clean table as CSV.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the clean table as CSV.")
+    ] = None,
     reading: ReadOptions,
 ) -> None:
     """Show how a file is understood, and what in it would hurt training."""
@@ -54,9 +58,15 @@ def inspect(
     say(f"{table.source}: {len(table):,} rows, {len(table.names)} channel(s).")
     if table.times_ns is not None:
         first, last = np.datetime_as_string(table.times_ns[[0, -1]].astype("M8[ns]"), "s")
-        say(f"From {first} to {last}{' UTC' * table.zoned}" + (f", every {quality.period_s:g} s." if quality.period_s else "."))
+        say(
+            f"From {first} to {last}{' UTC' * table.zoned}"
+            + (f", every {quality.period_s:g} s." if quality.period_s else ".")
+        )
     say("\n".join([*table.notes, *table.warnings, ""]))
-    rows = ((c.name, c.values, f"{c.missing_share:.1%}", "; ".join(c.findings)) for c in quality.channels)
+    rows = (
+        (c.name, c.values, f"{c.missing_share:.1%}", "; ".join(c.findings))
+        for c in quality.channels
+    )
     shared.show_table(("channel", "values", "missing", "findings"), rows)
     for finding in quality.findings:
         say(finding)
@@ -67,8 +77,13 @@ def score(
     model: shared.ModelPath,
     data: shared.OptionalData = None,
     *,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The CSV file of scores. Default: standard output.")] = None,
-    events: Annotated[Path | None, typer.Option(help="Also write the events: .jsonl, .json or .csv.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The CSV file of scores. Default: standard output."),
+    ] = None,
+    events: Annotated[
+        Path | None, typer.Option(help="Also write the events: .jsonl, .json or .csv.")
+    ] = None,
     sensitivity: shared.Sensitivity = 1.0,
     threshold: shared.Threshold = "auto",
     backend: shared.Backend = "auto",
@@ -85,12 +100,20 @@ def score(
 
     model, data = shared.model_and_data(model, data)
     shared.refuse_overwriting([model, data], [output, events])
-    with shared.open_detector(model, backend, sensitivity, threshold, threads) as detector, writing.output(output) as file:
+    with (
+        shared.open_detector(model, backend, sensitivity, threshold, threads) as detector,
+        writing.output(output) as file,
+    ):
         scoring = Scoring(detector, notify)
-        writing.write_scores(file, scoring.run(read_blocks(data, for_model(reading, detector))), detector.channels)
+        writing.write_scores(
+            file, scoring.run(read_blocks(data, for_model(reading, detector))), detector.channels
+        )
     if events:
         writing.write_events(events, scoring.events, zoned=scoring.zoned)
-    notify(f"Scored {scoring.rows:,} rows with the {detector.backend} backend: {len(scoring.events):,} event(s), {scoring.alarm_rows:,} rows in alarm.")
+    notify(
+        f"Scored {scoring.rows:,} rows with the {detector.backend} backend: "
+        f"{len(scoring.events):,} event(s), {scoring.alarm_rows:,} rows in alarm."
+    )
 
 
 @shared.reads_data
@@ -98,7 +121,9 @@ def report(
     model: shared.ModelPath,
     data: shared.OptionalData = None,
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The page to write.")] = Path("report.html"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The page to write.")] = Path(
+        "report.html"
+    ),
     labels: shared.Labels = None,
     sensitivity: shared.Sensitivity = 1.0,
     threshold: shared.Threshold = "auto",
@@ -128,11 +153,21 @@ def write_report(detector: Detector, model: Path, table: Table, output: Path) ->
 @shared.reads_data
 def mark(
     model: shared.ModelPath = Path("model"),
-    data: Annotated[str | None, typer.Argument(metavar="DATA", help="The data that holds the pattern. Without it, the marks are listed.")] = None,
+    data: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="DATA",
+            help="The data that holds the pattern. Without it, the marks are listed.",
+        ),
+    ] = None,
     *,
     event: Annotated[int | None, typer.Option(help="The event's number, as in the report.")] = None,
-    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="As in scores.csv.")] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="As in scores.csv.")] = None,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help="As in scores.csv.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="As in scores.csv.")
+    ] = None,
     rows: Annotated[str | None, typer.Option(metavar="FIRST:LAST", help="Counted from 0.")] = None,
     note: Annotated[str, typer.Option(help="What it was.")] = "",
     undo: Annotated[int | None, typer.Option(metavar="ID", help="Remove this mark.")] = None,
@@ -144,11 +179,25 @@ def mark(
     """
     from calad_edge.scoring import model_values
 
-    if (data is None) == bool(start or end or rows or event is not None) or (data and undo is not None):
-        raise InputError("To mark, give DATA and one of --event, --rows, or --from with --to. To list or --undo, give neither.")
+    if (data is None) == bool(start or end or rows or event is not None) or (
+        data and undo is not None
+    ):
+        raise InputError(
+            "To mark, give DATA and one of --event, --rows, or --from with --to. "
+            "To list or --undo, give neither."
+        )
     with shared.open_detector(model, "auto") as detector:
         if data is None:
             return commands.list_or_undo(detector, undo)
         table = read_labelled(data, None, reading, detector)
-        made = commands.mark_recording(detector, model_values(detector, table), table.times_s, start=start, end=end, rows=rows, event=event, note=note)
+        made = commands.mark_recording(
+            detector,
+            model_values(detector, table),
+            table.times_s,
+            start=start,
+            end=end,
+            rows=rows,
+            event=event,
+            note=note,
+        )
     say(commands.describe_mark(made))

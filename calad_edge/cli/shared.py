@@ -22,18 +22,37 @@ from calad_runtime.commands import BACKEND_HELP, SENSITIVITY_HELP, THRESHOLD_HEL
 if TYPE_CHECKING:
     from calad_edge.method.optimise import Progress
 
-ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model folder, or an .onnx file.")]
-Data = Annotated[str, typer.Argument(metavar="DATA", help="A file, a folder or a glob; - is standard input.")]
-OptionalData = Annotated[str | None, typer.Argument(metavar="DATA", help="A file, a folder, a glob or -. If it stands alone, MODEL is ./model.")]
+ModelPath = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model folder, or an .onnx file.")
+]
+Data = Annotated[
+    str, typer.Argument(metavar="DATA", help="A file, a folder or a glob; - is standard input.")
+]
+OptionalData = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="DATA", help="A file, a folder, a glob or -. If it stands alone, MODEL is ./model."
+    ),
+]
 Backend = Annotated[str, typer.Option(help=BACKEND_HELP)]
 Sensitivity = Annotated[float, typer.Option(help=SENSITIVITY_HELP)]
 Threshold = Annotated[str, typer.Option(help=THRESHOLD_HELP)]
-Labels = Annotated[Path | None, typer.Option(help="A file of 0 and 1, or of ranges (start, end). Default: the data's label column.")]
+Labels = Annotated[
+    Path | None,
+    typer.Option(
+        help="A file of 0 and 1, or of ranges (start, end). Default: the data's label column."
+    ),
+]
 Preset = Annotated[str, typer.Option(help="default, or paper for the method as published.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same model.")]
 Device = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
 MaxSteps = Annotated[int | None, typer.Option(help="A cap on each network's training steps.")]
-Ablate = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Switch off a part of the method; docs/method.md lists them.")]
+Ablate = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME", help="Switch off a part of the method; docs/method.md lists them."
+    ),
+]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one per core.")]
 Ray = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Ray cluster.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -59,11 +78,20 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
     for name, text in READING_HELP.items():
         option = typer.Option(help=text, rich_help_panel="Reading data (rarely needed)")
         kind: Any = list[str] | None if name == "keep" else str | None
-        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option]))
+        parameters.append(
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=None,
+                annotation=Annotated[kind, option],
+            )
+        )
 
     @functools.wraps(command)
     def with_reading(**given: Any) -> Any:
-        return command(reading=ReadOptions(**{name: given.pop(name) for name in READING_HELP}), **given)
+        return command(
+            reading=ReadOptions(**{name: given.pop(name) for name in READING_HELP}), **given
+        )
 
     with_reading.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     with_reading.__annotations__ = {p.name: p.annotation for p in parameters}
@@ -88,7 +116,10 @@ def say(message: str) -> None:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    grid, console = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), _console(stderr=False)
+    grid, console = (
+        Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False),
+        _console(stderr=False),
+    )
     for name in header:
         grid.add_column(name, overflow="fold")
     for row in rows:
@@ -104,7 +135,12 @@ def quoted(path: object) -> str:
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
     with progress.Progress(*columns, console=_console(stderr=True), refresh_per_second=4) as bars:
         task_of = functools.cache(bars.add_task)
 
@@ -120,11 +156,15 @@ def model_and_data(model: Path, data: str | None) -> tuple[Path, str]:
     return (Path("model"), str(model)) if data is None else (model, data)
 
 
-def open_detector(model: Path, backend: str, sensitivity: float = 1.0, threshold: str = "auto", threads: int = 1) -> Detector:
+def open_detector(
+    model: Path, backend: str, sensitivity: float = 1.0, threshold: str = "auto", threads: int = 1
+) -> Detector:
     from calad_edge.folder import ensure_exported
 
     ensure_exported(model, notify)
-    return Detector.load(model, backend, threads, sensitivity=sensitivity, threshold=parse_threshold(threshold))
+    return Detector.load(
+        model, backend, threads, sensitivity=sensitivity, threshold=parse_threshold(threshold)
+    )
 
 
 def refuse_overwriting(inputs: Iterable[object], outputs: Iterable[Path | None]) -> None:
@@ -132,5 +172,7 @@ def refuse_overwriting(inputs: Iterable[object], outputs: Iterable[Path | None])
     taken |= {folder / name for folder in set(taken) for name in ("model.onnx", "manifest.json")}
     for path in filter(None, outputs):
         if path.resolve() in taken:
-            raise InputError(f"Writing {path} would destroy a file that this command uses. Choose another name.")
+            raise InputError(
+                f"Writing {path} would destroy a file that this command uses. Choose another name."
+            )
         taken.add(path.resolve())

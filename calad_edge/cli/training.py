@@ -22,24 +22,75 @@ FLEET = "One model per file"
 
 @shared.reads_data
 def train(
-    data: Annotated[list[str] | None, typer.Argument(metavar="DATA...", help="Files, folders or globs of mostly normal data.")] = None,
+    data: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="DATA...", help="Files, folders or globs of mostly normal data."),
+    ] = None,
     *,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The model folder. Default: model, or models with --each.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="The model folder. Default: model, or models with --each."
+        ),
+    ] = None,
     preset: shared.Preset = "default",
-    window: Annotated[int | None, typer.Option(help="Rows that one score looks at. Default: up to 64, by the data's length.")] = None,
+    window: Annotated[
+        int | None,
+        typer.Option(help="Rows that one score looks at. Default: up to 64, by the data's length."),
+    ] = None,
     seed: shared.Seed = 0,
     device: shared.Device = "auto",
-    context: Annotated[list[str] | None, typer.Option(metavar="GLOB", help="Channels that inform the model and raise no alarm. Flags and states are so by default.")] = None,
-    monitor: Annotated[list[str] | None, typer.Option(metavar="GLOB", help="Channels that may alarm, even if they are flags or states.")] = None,
-    ignore: Annotated[list[str] | None, typer.Option(metavar="GLOB", help="Channels to leave out.")] = None,
-    period: Annotated[float | None, typer.Option(metavar="SECONDS", help="The model's clock. Default: that of the fastest channel.")] = None,
-    hold: Annotated[int | None, typer.Option(metavar="ROWS", help="How long the last good value stands in for missing ones.")] = None,
+    context: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="GLOB",
+            help=(
+                "Channels that inform the model and raise no alarm. "
+                "Flags and states are so by default."
+            ),
+        ),
+    ] = None,
+    monitor: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="GLOB", help="Channels that may alarm, even if they are flags or states."
+        ),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="GLOB", help="Channels to leave out.")
+    ] = None,
+    period: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="The model's clock. Default: that of the fastest channel."
+        ),
+    ] = None,
+    hold: Annotated[
+        int | None,
+        typer.Option(
+            metavar="ROWS", help="How long the last good value stands in for missing ones."
+        ),
+    ] = None,
     max_steps: shared.MaxSteps = None,
     ablate: shared.Ablate = None,
-    each: Annotated[str | None, typer.Option(metavar="FOLDER", help="Train and export one model for each file here.", rich_help_panel=FLEET)] = None,
+    each: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FOLDER",
+            help="Train and export one model for each file here.",
+            rich_help_panel=FLEET,
+        ),
+    ] = None,
     jobs: shared.Jobs = None,
     ray: shared.Ray = None,
-    gpus: Annotated[float | None, typer.Option(min=0, help="Ray GPUs per model, as in 0.25. Default: 1 with --device cuda.", rich_help_panel=FLEET)] = None,
+    gpus: Annotated[
+        float | None,
+        typer.Option(
+            min=0,
+            help="Ray GPUs per model, as in 0.25. Default: 1 with --device cuda.",
+            rich_help_panel=FLEET,
+        ),
+    ] = None,
     reading: ReadOptions,
 ) -> None:
     """Learn what normal looks like. No labels are needed.
@@ -47,20 +98,36 @@ def train(
     Example: calad-edge train january.csv february.csv --ignore 'spare_*'
     """
     options = Options(
-        preset=preset, window=window, seed=seed, device=device, context=context or (), monitor=monitor or (),
-        ignore=ignore or (), period_s=period, hold_rows=hold, max_steps=max_steps, ablate=ablate or (),
-    )  # fmt: skip
+        preset=preset,
+        window=window,
+        seed=seed,
+        device=device,
+        context=context or (),
+        monitor=monitor or (),
+        ignore=ignore or (),
+        period_s=period,
+        hold_rows=hold,
+        max_steps=max_steps,
+        ablate=ablate or (),
+    )
     if bool(data) == bool(each):
         raise InputError("Give DATA for one model, or --each FOLDER for one model per file.")
     if each:
-        runner = Runner(workers=jobs, ray_address=ray, gpus_per_job=float(device == "cuda") if gpus is None else gpus)
+        runner = Runner(
+            workers=jobs,
+            ray_address=ray,
+            gpus_per_job=float(device == "cuda") if gpus is None else gpus,
+        )
         return _train_fleet(each, output or Path("models"), options, reading, runner)
     if ray or jobs or gpus:
         raise InputError("--ray, --jobs and --gpus go with --each.")
     folder = output or Path("model")
     manifest = train_model(data or [], folder, options, reading)
     _summarise(manifest, folder)
-    say(f"Next: calad-edge export {quoted(folder)}, then calad-edge score {quoted(folder)} DATA -o scores.csv")
+    say(
+        f"Next: calad-edge export {quoted(folder)}, then calad-edge score {quoted(folder)} DATA "
+        "-o scores.csv"
+    )
 
 
 def train_model(data: list[str], folder: Path, options: Options, reading: ReadOptions) -> Manifest:
@@ -82,51 +149,81 @@ def train_model(data: list[str], folder: Path, options: Options, reading: ReadOp
 
 def _summarise(manifest: Manifest, folder: Path) -> None:
     spec = manifest.spec
-    say(f"Trained on {manifest.training_rows:,} rows of {len(spec.channels)} channel(s), and saved in {folder}.")
+    say(
+        f"Trained on {manifest.training_rows:,} rows of {len(spec.channels)} channel(s), and "
+        f"saved in {folder}."
+    )
     facts = {
         "Relevant channels": listed(manifest.relevant_channels),
         "Context, no alarms": listed([c.name for c in spec.channels if c.role == "context"]),
         "Drifting, scored by changes": listed([c.name for c in spec.channels if c.drifting]),
         "Window": f"{spec.window} rows" + (f" of {spec.period_s:g} s" if spec.period_s else ""),
-        "Threshold": f"{spec.threshold:.3g}" if spec.label_rule == "threshold" else "none: the likeliest class decides",
+        "Threshold": f"{spec.threshold:.3g}"
+        if spec.label_rule == "threshold"
+        else "none: the likeliest class decides",
     }
     for name, fact in facts.items():
         if fact:
             say(f"  {name}: {fact}")
 
 
-def _train_fleet(source: str, models: Path, options: Options, reading: ReadOptions, runner: Runner) -> None:
+def _train_fleet(
+    source: str, models: Path, options: Options, reading: ReadOptions, runner: Runner
+) -> None:
     from calad_edge.fleet import train_each
 
     counts: Counter[str] = Counter()
     for outcome in train_each(source, models, options, reading, runner):
         counts[outcome.state] += 1
         notify(" ".join([f"{outcome.name}: {outcome.state}.", *outcome.messages]))
-    say(f"{counts['trained']} trained, {counts['kept']} already up to date and {counts['failed']} failed, in {models}.")
+    say(
+        f"{counts['trained']} trained, {counts['kept']} already up to date and {counts['failed']} "
+        f"failed, in {models}."
+    )
     if counts["failed"]:
-        raise InputError("Some files failed; see above. Mend them and run this again: it does only what is missing.")
+        raise InputError(
+            "Some files failed; see above. Mend them and run this again: "
+            "it does only what is missing."
+        )
 
 
 def export(
     model: shared.ModelPath = Path("model"),
     trt: Annotated[bool, typer.Option("--trt", help="Also compile a TensorRT engine.")] = False,
-    fp16: Annotated[bool, typer.Option("--fp16", help="Run the network in half precision. Scaling and distances stay in FP32.")] = False,
-    max_streams: Annotated[int, typer.Option(help="The GPU profile: streams in one call.")] = Profile.streams,
-    max_windows: Annotated[int, typer.Option(help="The GPU profile: scored rows of each stream in one call.")] = Profile.windows,
+    fp16: Annotated[
+        bool,
+        typer.Option(
+            "--fp16", help="Run the network in half precision. Scaling and distances stay in FP32."
+        ),
+    ] = False,
+    max_streams: Annotated[
+        int, typer.Option(help="The GPU profile: streams in one call.")
+    ] = Profile.streams,
+    max_windows: Annotated[
+        int, typer.Option(help="The GPU profile: scored rows of each stream in one call.")
+    ] = Profile.windows,
 ) -> None:
     """Write model.onnx, the one file to ship, after checking it against PyTorch."""
-    profile, onnx_file = Profile(max_streams, max_windows), model if model.is_file() else model / ONNX_FILE
+    profile, onnx_file = (
+        Profile(max_streams, max_windows),
+        model if model.is_file() else model / ONNX_FILE,
+    )
     if model.is_file():
         read_model(model)
         if fp16 or not trt or profile != Profile():
-            raise InputError(f"{model} is exported already, so only --trt applies. Give the model's folder.")
+            raise InputError(
+                f"{model} is exported already, so only --trt applies. Give the model's folder."
+            )
     else:
         from calad_edge.model import Model
 
         exported = Model.load(model).export(fp16=fp16, profile=profile)
         write_bytes(onnx_file, exported.model.data)
         moved = "FP16 moved its test scores by" if fp16 else "It differs from PyTorch by"
-        say(f"Wrote {onnx_file} ({len(exported.model.data) / 1000:,.0f} kB). {moved} at most {exported.deviation:.4%}.")
+        say(
+            f"Wrote {onnx_file} ({len(exported.model.data) / 1000:,.0f} kB). "
+            f"{moved} at most {exported.deviation:.4%}."
+        )
     if trt:
         from calad_export.engine import compile_engine
 

@@ -19,14 +19,20 @@ BASELINES = ("IsolationForest", "PCA", "random score")
 def score_baselines(entity: Entity, seed: int) -> dict[str, Scored]:
     scaler = make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler())
     train = scaler.fit_transform(entity.train.values)
-    rows = np.concatenate([train, scaler.transform(entity.test.select(entity.train.names, entity.train.states))])
+    rows = np.concatenate(
+        [train, scaler.transform(entity.test.select(entity.train.names, entity.train.states))]
+    )
     scores = (
         -IsolationForest(random_state=seed).fit(train).score_samples(rows),
         _pca_error(train, rows),
         np.random.default_rng([seed, len(rows)]).random(len(rows)),
     )
     return {
-        name: Scored(entity.truth, score[len(train) :], score[len(train) :] > np.quantile(score[: len(train)], 0.99))
+        name: Scored(
+            entity.truth,
+            score[len(train) :],
+            score[len(train) :] > np.quantile(score[: len(train)], 0.99),
+        )
         for name, score in zip(BASELINES, scores, strict=True)
     }
 

@@ -40,11 +40,20 @@ def training_jobs(entities: Sequence[Entity], options: Options) -> dict[str, Job
     """Each entity's job. Entities with the same training data share one."""
     shared: dict[str, Job] = {}
     jobs = (Job(f"{entity.name}/model", entity.train, options) for entity in entities)
-    return {entity.name: shared.setdefault(job.fingerprint, job) for entity, job in zip(entities, jobs, strict=True)}
+    return {
+        entity.name: shared.setdefault(job.fingerprint, job)
+        for entity, job in zip(entities, jobs, strict=True)
+    }
 
 
 def benchmark(
-    entities: Sequence[Entity], options: Options, work: Path, runner: Runner, notify: Notify, *, baselines: bool = True
+    entities: Sequence[Entity],
+    options: Options,
+    work: Path,
+    runner: Runner,
+    notify: Notify,
+    *,
+    baselines: bool = True,
 ) -> dict[str, dict[str, float]]:
     """The figures of each method. `work` gets ENTITY/model and ENTITY/scores.csv."""
     jobs, failures = training_jobs(entities, options), []
@@ -58,8 +67,13 @@ def benchmark(
         for entity in entities:
             model, folder = read_model(work / jobs[entity.name].name), work / entity.name
             data = hashlib.sha256(entity.test.values.tobytes()).hexdigest()
-            receipt, kept = f"model {model.checksum}\ndata {data}\nruntime {__version__}\n".encode(), folder / "scored-from.txt"
-            if not (kept.exists() and kept.read_bytes() == receipt and (folder / "scores.csv").exists()):
+            receipt, kept = (
+                f"model {model.checksum}\ndata {data}\nruntime {__version__}\n".encode(),
+                folder / "scored-from.txt",
+            )
+            if not (
+                kept.exists() and kept.read_bytes() == receipt and (folder / "scores.csv").exists()
+            ):
                 yield Scoreable(entity, model.data, receipt)
 
     for job, scores in runner.run(_score, unscored()):
@@ -83,10 +97,16 @@ def read_scores(path: Path, entity: Entity) -> Scored:
 
 def _score(job: Scoreable) -> bytes:
     with Detector(parse_model(job.onnx), backend="cpu") as detector, io.BytesIO() as file:
-        write_scores(file, Scoring(detector, lambda _: None).run([job.entity.test]), detector.channels)
+        write_scores(
+            file, Scoring(detector, lambda _: None).run([job.entity.test]), detector.channels
+        )
         return file.getvalue()
 
 
 def _stop_for(failures: list[str]) -> None:
     if failures:
-        raise InputError("\n".join([*failures, "There are no figures while an entity fails. A rerun keeps the others."]))
+        raise InputError(
+            "\n".join(
+                [*failures, "There are no figures while an entity fails. A rerun keeps the others."]
+            )
+        )

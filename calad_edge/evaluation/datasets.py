@@ -24,7 +24,12 @@ from calad_runtime.limits import MOST_UNPACKED_BYTES
 SKAB_TRAINING_ROWS = 400
 TEP_FAULT_ROW = 160
 # The paper's AU-PR, and its F1 at a threshold tuned on the test labels.
-PAPER_FIGURES = {"msl": (61.2, 68.2), "smap": (52.3, 60.0), "smd": (51.1, 51.5), "swat": (70.6, 72.9)}
+PAPER_FIGURES = {
+    "msl": (61.2, 68.2),
+    "smap": (52.3, 60.0),
+    "smd": (51.1, 51.5),
+    "swat": (70.6, 72.9),
+}
 
 
 class Entity(NamedTuple):
@@ -49,7 +54,9 @@ def load_set(name: str, path: Path) -> list[Entity]:
         if not entities:
             raise ValueError("it holds no entity")
     except (zipfile.BadZipFile, ValueError, KeyError, FileNotFoundError) as error:
-        raise InputError(f"{path} is not {name} in its publisher's layout: {error}. Check --data.") from error
+        raise InputError(
+            f"{path} is not {name} in its publisher's layout: {error}. Check --data."
+        ) from error
     return entities
 
 
@@ -60,16 +67,22 @@ def _find(root: Path, pattern: str) -> list[Path]:
 
 
 def _table(values: Floats) -> Table:
-    return Table(names=tuple(f"x{i}" for i in range(values.shape[1])), values=values.astype(np.float64))
+    return Table(
+        names=tuple(f"x{i}" for i in range(values.shape[1])), values=values.astype(np.float64)
+    )
 
 
 def _nasa(spacecraft: str, root: Path) -> Iterator[Entity]:
     ranges: dict[str, list[list[int]]] = {}
     for row in csv.DictReader(_find(root, "labeled_anomalies.csv")[0].read_text().splitlines()):
         if row["spacecraft"] == spacecraft:
-            ranges.setdefault(Path(row["chan_id"]).name, []).extend(json.loads(row["anomaly_sequences"]))
+            ranges.setdefault(Path(row["chan_id"]).name, []).extend(
+                json.loads(row["anomaly_sequences"])
+            )
     for name, faults in ranges.items():
-        train, test = (_table(np.load(_find(root, f"{part}/{name}.npy")[0])) for part in ("train", "test"))
+        train, test = (
+            _table(np.load(_find(root, f"{part}/{name}.npy")[0])) for part in ("train", "test")
+        )
         truth = np.zeros(len(test), bool)
         for first, last in faults:
             truth[first : last + 1] = True
@@ -78,7 +91,10 @@ def _nasa(spacecraft: str, root: Path) -> Iterator[Entity]:
 
 def _smd(root: Path) -> Iterator[Entity]:
     for labels in _find(root, "test_label/machine-*.txt"):
-        train, test = (np.loadtxt(labels.parents[1] / part / labels.name, delimiter=",", ndmin=2) for part in ("train", "test"))
+        train, test = (
+            np.loadtxt(labels.parents[1] / part / labels.name, delimiter=",", ndmin=2)
+            for part in ("train", "test")
+        )
         yield Entity(labels.stem, _table(train), _table(test), np.loadtxt(labels) > 0)
 
 
@@ -86,23 +102,41 @@ def _skab(root: Path) -> Iterator[Entity]:
     for file in _find(root, "*.csv"):
         if (run := read_table(file)).labels is not None:
             rows, unlabelled = SKAB_TRAINING_ROWS, replace(run, labels=None, warnings=())
-            yield Entity(f"{file.parent.name}-{file.stem}", unlabelled[:rows], unlabelled[rows:], run.labels[rows:])
+            yield Entity(
+                f"{file.parent.name}-{file.stem}",
+                unlabelled[:rows],
+                unlabelled[rows:],
+                run.labels[rows:],
+            )
 
 
 def _tep(root: Path) -> Iterator[Entity]:
     train = _table(np.loadtxt(_find(root, "d00.dat")[0]).T)  # the one file with a channel per row
     for file in _find(root, "d??_te.dat"):
         test = _table(np.loadtxt(file))
-        yield Entity(file.name[:3], train, test, (np.arange(len(test)) >= TEP_FAULT_ROW) & (file.name[:3] != "d00"))
+        yield Entity(
+            file.name[:3],
+            train,
+            test,
+            (np.arange(len(test)) >= TEP_FAULT_ROW) & (file.name[:3] != "d00"),
+        )
 
 
 def _swat(root: Path) -> Iterator[Entity]:
-    train, test = (read_table(_find(root, f"*{part}*.*")[-1], ReadOptions(date_order="dmy")) for part in ("Normal", "Attack"))
+    train, test = (
+        read_table(_find(root, f"*{part}*.*")[-1], ReadOptions(date_order="dmy"))
+        for part in ("Normal", "Attack")
+    )
     if test.labels is None:
         raise ValueError("its Attack file has no Normal/Attack column")
     yield Entity("swat", train, replace(test, labels=None), test.labels)
 
 
 SETS: dict[str, Callable[[Path], Iterator[Entity]]] = {
-    "msl": partial(_nasa, "MSL"), "smap": partial(_nasa, "SMAP"), "smd": _smd, "swat": _swat, "skab": _skab, "tep": _tep,
-}  # fmt: skip
+    "msl": partial(_nasa, "MSL"),
+    "smap": partial(_nasa, "SMAP"),
+    "smd": _smd,
+    "swat": _swat,
+    "skab": _skab,
+    "tep": _tep,
+}

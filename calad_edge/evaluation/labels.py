@@ -25,7 +25,9 @@ RANGE_NAMES = (r"(start|from|begin|first).*", r"(end|to$|stop|last|until).*")
 
 
 def read_labels(path: Path, table: Table, options: ReadOptions) -> Flags:
-    options = ReadOptions(date_order=options.date_order, timezone=options.timezone, time_unit=options.time_unit)
+    options = ReadOptions(
+        date_order=options.date_order, timezone=options.timezone, time_unit=options.time_unit
+    )
     if not path.exists():
         raise InputError(f"There is no file of labels at {path}. Check the path.")
     with explained(str(path)):
@@ -38,19 +40,30 @@ def read_labels(path: Path, table: Table, options: ReadOptions) -> Flags:
 
 
 def _range_columns(grid: Grid) -> list[int]:
-    named = [next((i for i, name in enumerate(grid.names) if re.fullmatch(end, plain(name))), -1) for end in RANGE_NAMES]
+    named = [
+        next((i for i, name in enumerate(grid.names) if re.fullmatch(end, plain(name))), -1)
+        for end in RANGE_NAMES
+    ]
     first = next(grid.blocks(range(len(grid.names))), {})
-    dated = [i for i, column in first.items() if looks_like_time(cell := str(column[0]).strip()) and not re.match(r"\d\d?:", cell)]
+    dated = [
+        i
+        for i, column in first.items()
+        if looks_like_time(cell := str(column[0]).strip()) and not re.match(r"\d\d?:", cell)
+    ]
     return named if min(named) >= 0 else dated if len(dated) == 2 else []
 
 
 def _from_ranges(grid: Grid, columns: list[int], table: Table, options: ReadOptions) -> Flags:
-    """Both ends count. Ranges are row numbers if the header says "row", or the data has no times."""
+    """Both ends count. They are row numbers if the header says "row", or the data has no times."""
     cells = [pa.concat_arrays([block[i] for block in grid.blocks(columns)]) for i in columns]
     by_row = table.times_ns is None or "row" in plain(grid.names[columns[0]])
     if by_row and looks_like_time(str(cells[0][0]).strip()):
-        raise InputError("Its ranges are times, and the data has none. Give row numbers, counted from 0.")
-    found = read_times(cells, grid.names[columns[0]], replace(options, time_unit="ns") if by_row else options)
+        raise InputError(
+            "Its ranges are times, and the data has none. Give row numbers, counted from 0."
+        )
+    found = read_times(
+        cells, grid.names[columns[0]], replace(options, time_unit="ns") if by_row else options
+    )
     ends = found.values_ns.reshape(2, -1)
     if (ends == NO_TIME).any() or (ends[1] < ends[0]).any():
         raise InputError("A range lacks an end, or ends before it starts. Mend it.")
@@ -61,7 +74,9 @@ def _from_ranges(grid: Grid, columns: list[int], table: Table, options: ReadOpti
     for first, last in ends.T:
         labels[np.searchsorted(places, first) : np.searchsorted(places, last, "right")] = True
     if not labels.any():
-        raise InputError("None of its ranges holds a row of the data. Check the dates and the time zone.")
+        raise InputError(
+            "None of its ranges holds a row of the data. Check the dates and the time zone."
+        )
     return labels
 
 
@@ -72,9 +87,14 @@ def _from_column(reader: Reader, table: Table) -> Flags:
     flags = anomalous(cells)
     if reader.times_ns is not None and table.times_ns is not None:
         if not np.isin(table.times_ns, reader.times_ns).all():
-            raise InputError('It lacks some times of the data. Label every row, or give ranges with "start" and "end".')
+            raise InputError(
+                "It lacks some times of the data. "
+                'Label every row, or give ranges with "start" and "end".'
+            )
         return np.isin(table.times_ns, reader.times_ns[flags])
     rows = np.arange(len(table)) if table.of_input is None else table.of_input
     if len(flags) != len(rows):
-        raise InputError(f"It has {len(flags):,} labels for {len(rows):,} rows of data. Give one per row.")
+        raise InputError(
+            f"It has {len(flags):,} labels for {len(rows):,} rows of data. Give one per row."
+        )
     return np.isin(np.arange(len(table)), rows[flags])

@@ -38,9 +38,15 @@ def evaluate(truth: Flags, result: Result, times_s: Floats | None, window: int) 
     scored = Scored.of(truth, result.score, result.label)
     hits, false, missed = _confusion(truth, scored.label)
     faults = stretches(truth)
-    detections = [(first, first + int(scored.label[first:end].argmax())) for first, end in faults if scored.label[first:end].any()]
+    detections = [
+        (first, first + int(scored.label[first:end].argmax()))
+        for first, end in faults
+        if scored.label[first:end].any()
+    ]
     # A window still holds a fault for `window` rows after its end.
-    false_alarms = sum(not truth[max(0, e.start_row - window + 1) : e.end_row + 1].any() for e in result.events)
+    false_alarms = sum(
+        not truth[max(0, e.start_row - window + 1) : e.end_row + 1].any() for e in result.events
+    )
     days = None if times_s is None else np.median(np.diff(times_s)) * (~truth).sum() / 86_400
     best_threshold = _best_threshold(scored) if truth.any() else None
     return {
@@ -52,12 +58,20 @@ def evaluate(truth: Flags, result: Result, times_s: Floats | None, window: int) 
         "f1": _ratio(200 * hits, 2 * hits + false + missed),
         "events_found": len(detections),
         "events_missed": len(faults) - len(detections),
-        "median_delay_rows": float(np.median([row - first for first, row in detections])) if detections else None,
-        "median_delay_s": float(np.median([times_s[row] - times_s[first] for first, row in detections])) if detections and times_s is not None else None,
+        "median_delay_rows": float(np.median([row - first for first, row in detections]))
+        if detections
+        else None,
+        "median_delay_s": float(
+            np.median([times_s[row] - times_s[first] for first, row in detections])
+        )
+        if detections and times_s is not None
+        else None,
         "false_alarms": false_alarms,
         "false_alarms_per_1000_rows": _ratio(1000 * false_alarms, (~truth).sum()),
         "false_alarms_per_day": _ratio(false_alarms, days or 0),
-        "best_f1_tuned_on_these_labels": None if best_threshold is None else _f1(_confusion(truth, scored.score >= best_threshold)),
+        "best_f1_tuned_on_these_labels": None
+        if best_threshold is None
+        else _f1(_confusion(truth, scored.score >= best_threshold)),
     }
 
 
@@ -66,12 +80,16 @@ def pooled(entities: Sequence[Scored], *, scores_are_windows: bool = False) -> d
 
     The paper preset's score already speaks for a whole window, and is not widened again.
     """
-    windows = [_by_window(e, scores_are_windows) for e in entities if len(e.truth) >= PAPER_WINDOW_ROWS]
+    windows = [
+        _by_window(e, scores_are_windows) for e in entities if len(e.truth) >= PAPER_WINDOW_ROWS
+    ]
     faulty = [w for w in windows if w.truth.any()]
     rows = sum((_confusion(e.truth, e.label) for e in entities), np.zeros(3))
     return {
         "window_aupr": _mean([_aupr(w) for w in faulty]),
-        "window_best_f1": _f1(*(_confusion(w.truth, w.score >= _best_threshold(w)) for w in faulty)),
+        "window_best_f1": _f1(
+            *(_confusion(w.truth, w.score >= _best_threshold(w)) for w in faulty)
+        ),
         "window_f1": _f1(*(_confusion(w.truth, w.label) for w in windows)),
         "row_aupr": _mean([_aupr(e) for e in entities if e.truth.any()]),
         "row_f1": _f1(rows),
@@ -83,7 +101,11 @@ def pooled(entities: Sequence[Scored], *, scores_are_windows: bool = False) -> d
 def _by_window(entity: Scored, scores_are_windows: bool) -> Scored:
     widened = Scored._make(sliding_window_view(a, PAPER_WINDOW_ROWS).max(axis=1) for a in entity)
     last = slice(PAPER_WINDOW_ROWS - 1, None)
-    return Scored(widened.truth, entity.score[last], entity.label[last]) if scores_are_windows else widened
+    return (
+        Scored(widened.truth, entity.score[last], entity.label[last])
+        if scores_are_windows
+        else widened
+    )
 
 
 def _event_confusion(entity: Scored) -> Ints:
@@ -92,7 +114,9 @@ def _event_confusion(entity: Scored) -> Ints:
     starts = alarming[np.diff(alarming, prepend=-GRACE_ROWS - 1) > GRACE_ROWS]
     first, end = stretches(entity.truth).T[:, :, None]
     finds = (starts >= first) & (starts < end + GRACE_ROWS)
-    return np.array([finds.any(axis=1).sum(), (~finds.any(axis=0)).sum(), (~finds.any(axis=1)).sum()])
+    return np.array(
+        [finds.any(axis=1).sum(), (~finds.any(axis=0)).sum(), (~finds.any(axis=1)).sum()]
+    )
 
 
 def _confusion(truth: Flags, label: Flags) -> Ints:
@@ -111,7 +135,9 @@ def _aupr(scored: Scored) -> float:
 
 def _best_threshold(scored: Scored) -> float:
     precision, recall, thresholds = precision_recall_curve(scored.truth, scored.score)
-    return float(thresholds[np.argmax((precision * recall / np.maximum(precision + recall, 1e-12))[:-1])])
+    return float(
+        thresholds[np.argmax((precision * recall / np.maximum(precision + recall, 1e-12))[:-1])]
+    )
 
 
 def _ratio(part: float, whole: float) -> float | None:

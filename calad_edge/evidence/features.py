@@ -10,7 +10,7 @@ RELATION_KINDS, RELATION_SIZE = ("next row", "trend", "level"), 5
 
 
 class Features(nn.Module):
-    """Windows -> patterns (kinds, channels, batch, 8) and relations (kinds, batch, 5 * channels)."""
+    """Windows -> patterns (kinds, channels, batch, 8), relations (kinds, batch, 5 * channels)."""
 
     linear: Tensor
     of_steps: Tensor
@@ -41,7 +41,9 @@ class Features(nn.Module):
         patterns = table.index_select(1, self.arrangement)
         return (
             patterns.reshape(-1, len(PATTERN_KINDS), PATTERN_SIZE, channels).permute(1, 3, 0, 2),
-            linear[:, 9:].reshape(-1, len(RELATION_KINDS), RELATION_SIZE * channels).transpose(0, 1),
+            linear[:, 9:]
+            .reshape(-1, len(RELATION_KINDS), RELATION_SIZE * channels)
+            .transpose(0, 1),
         )
 
 

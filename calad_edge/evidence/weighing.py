@@ -30,7 +30,9 @@ class Evidence(nn.Module):
         self.register_buffer("channel_gain", torch.ones(len(KINDS) - 1, channels))
         self.register_buffer("kind_gain", torch.ones(len(KINDS)))
 
-    def forward(self, windows: Tensor, present: Tensor, error: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, windows: Tensor, present: Tensor, error: Tensor, logits: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Each kind's part of the score (batch, kinds), and each channel's (batch, channels).
 
         `present` and `error`, the network's squared error, are (batch, 1, channels).
@@ -50,7 +52,15 @@ class Evidence(nn.Module):
         return parts, ((parts[:, :-1] / totals)[:, None] @ fourths)[:, 0]
 
     @torch.no_grad()
-    def fit(self, patterns: Tensor, bins: Tensor, starts: Tensor, held: Tensor, error: Tensor, logits: Tensor) -> Tensor:
+    def fit(
+        self,
+        patterns: Tensor,
+        bins: Tensor,
+        starts: Tensor,
+        held: Tensor,
+        error: Tensor,
+        logits: Tensor,
+    ) -> Tensor:
         """Learn what is normal, and return the scores of the windows in `held`.
 
         `error` and `logits` belong to those windows, which the network never saw.
@@ -58,10 +68,12 @@ class Evidence(nn.Module):
         margin_rows = min(self.features.recent_rows, len(starts) // 12)
         unseen = []
         for fold in torch.arange(len(starts), device=starts.device).tensor_split(FOLDS):
-            rest = (starts < starts[fold[0]] - margin_rows) | (starts > starts[fold[-1]] + margin_rows)
+            rest = (starts < starts[fold[0]] - margin_rows) | (
+                starts > starts[fold[-1]] + margin_rows
+            )
             self.patterns.fit(patterns[:, :, rest])
             self.relations.fit(bins[:, rest])
-            for block in fold.split(BLOCK_WINDOWS):
+            for block in torch.split(fold, BLOCK_WINDOWS):
                 absent = torch.zeros_like(error[:1, 0])
                 both = self.patterns(patterns[:, :, block]), self.relations(bins[:, block], absent)
                 unseen.append(torch.cat(both, dim=1))

@@ -30,7 +30,11 @@ class Network(nn.Module):
             nn.ReLU(),
             nn.Linear(sizes.feed_forward, sizes.patch_rows * channels),
         )
-        self.width, self.channels, self.restored_rows = sizes.width, channels, read * sizes.patch_rows
+        self.width, self.channels, self.restored_rows = (
+            sizes.width,
+            channels,
+            read * sizes.patch_rows,
+        )
 
     def embed(self, windows: Tensor) -> Tensor:
         tokens: Tensor = self.encoder(windows)
@@ -42,7 +46,9 @@ class Network(nn.Module):
         return patches.reshape(-1, self.restored_rows, self.channels)
 
 
-def train_network(network: Network, triplets: Triplets, pairs: Pairs, config: Config, progress: Progress) -> None:
+def train_network(
+    network: Network, triplets: Triplets, pairs: Pairs, config: Config, progress: Progress
+) -> None:
     def loss_of(picked: Tensor) -> Tensor:
         anchors, near, far = triplets.anchors[picked], triplets.near[picked], triplets.far[picked]
         # Furthest neighbours are a few extreme views; new negatives teach the subtle faults.

@@ -27,7 +27,11 @@ class Triplets:
 
 def find_neighbours(windows: Windows, pairs: Pairs, config: Config, progress: Progress) -> Triplets:
     starts = windows.sample(config.most_anchors or len(windows)).starts
-    anchors, positives, negatives = pairs.anchors(starts), pairs.positives(starts), pairs.negatives(starts)
+    anchors, positives, negatives = (
+        pairs.anchors(starts),
+        pairs.positives(starts),
+        pairs.negatives(starts),
+    )
     if not config.neighbour_search:
         return Triplets(anchors, positives, negatives)
     pool = anchors + positives + negatives
@@ -60,14 +64,16 @@ def triplet_loss(anchor: Tensor, positive: Tensor, negative: Tensor, *, margin: 
     return (to_positive - to_negative + margin).relu().mean()
 
 
-def search(embeddings: Tensor, starts: Tensor, *, anchors: int, apart_rows: int) -> tuple[Tensor, Tensor]:
+def search(
+    embeddings: Tensor, starts: Tensor, *, anchors: int, apart_rows: int
+) -> tuple[Tensor, Tensor]:
     """Equations 7 and 8 for the first `anchors` embeddings, in blocks of bounded size.
 
     The nearest neighbour is never the anchor itself, nor a view less than `apart_rows` from it.
     """
     nearest, furthest = [], []
     everyone = torch.arange(anchors, device=embeddings.device)
-    for block in everyone.split(max(1, BLOCK_DISTANCES // len(embeddings))):
+    for block in torch.split(everyone, max(1, BLOCK_DISTANCES // len(embeddings))):
         distance = torch.cdist(embeddings[block], embeddings)
         furthest.append(distance.argmax(1))
         distance.masked_fill_((starts[block, None] - starts).abs() < apart_rows, torch.finfo().max)

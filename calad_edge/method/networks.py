@@ -43,7 +43,9 @@ class EncoderLayer(nn.Module):
         seen = asking = self.attention_norm(tokens)
         if self.outputs < self.tokens:
             tokens, asking = tokens[:, -self.outputs :], seen[:, -self.outputs :]
-        query, key, value = map(self._by_head, (self.query(asking), self.key(seen), self.value(seen)))
+        query, key, value = map(
+            self._by_head, (self.query(asking), self.key(seen), self.value(seen))
+        )
         attended = (query @ key.transpose(-1, -2) * key.shape[-1] ** -0.5).softmax(-1) @ value
         if self.heads > 1:
             attended = attended.transpose(1, 2).flatten(2)
@@ -54,7 +56,9 @@ class EncoderLayer(nn.Module):
     def _by_head(self, tokens: Tensor) -> Tensor:
         if self.heads == 1:
             return tokens
-        return tokens.reshape(-1, tokens.shape[1], self.heads, tokens.shape[2] // self.heads).transpose(1, 2)
+        return tokens.reshape(
+            -1, tokens.shape[1], self.heads, tokens.shape[2] // self.heads
+        ).transpose(1, 2)
 
 
 class Transformer(nn.Module):

@@ -46,7 +46,9 @@ class Views:
 class Pairs:
     """Makes anchors, positives (irrelevant channels perturbed) and negatives (relevant ones)."""
 
-    def __init__(self, windows: Windows, relevant: Tensor, monitored: Tensor, config: Config) -> None:
+    def __init__(
+        self, windows: Windows, relevant: Tensor, monitored: Tensor, config: Config
+    ) -> None:
         self._windows, self._config = windows, config
         make = {"ifft": spectrum_noise, "ifft-local": local_noise, "injection": injected_faults}
         waves = make[config.noise](WAVES, windows.rows, windows.device)
@@ -70,7 +72,10 @@ class Pairs:
         if not self._config.few_channels or self._config.augmentation == "all-channel":
             return self._views(starts, (self._negative > 0).float())
         # An exponential race draws channels by weight, without replacement.
-        race = self._negative / torch.empty(len(starts), len(self._negative), device=starts.device).exponential_()
+        race = (
+            self._negative
+            / torch.empty(len(starts), len(self._negative), device=starts.device).exponential_()
+        )
         leaders = race.topk(min(FEW_CHANNELS, race.shape[1])).values
         last = torch.randint(leaders.shape[1], (len(starts), 1), device=starts.device)
         return self._views(starts, ((race >= leaders.gather(1, last)) & (race > 0)).float())
@@ -96,8 +101,12 @@ def local_noise(count: int, rows: int, device: torch.device) -> Tensor:
     """Noise below a random cut-off, 0.7 to 3 scale units strong, on the window's last rows."""
     bins = torch.view_as_complex(torch.randn(count, rows // 2 + 1, 2, device=device))
     cut_off = _log_uniform(1, rows // 2 + 1, count, device)
-    waves: Tensor = torch.fft.irfft(bins * (torch.arange(bins.shape[1], device=device) < cut_off), rows)
-    recent = torch.arange(rows, 0, -1, device=device) <= _log_uniform(2, max(rows // 2, 2), count, device)
+    waves: Tensor = torch.fft.irfft(
+        bins * (torch.arange(bins.shape[1], device=device) < cut_off), rows
+    )
+    recent = torch.arange(rows, 0, -1, device=device) <= _log_uniform(
+        2, max(rows // 2, 2), count, device
+    )
     waves = waves * recent
     size = (waves.square().sum(1, keepdim=True) / recent.sum(1, keepdim=True)).sqrt()
     return waves / size.clamp(min=1e-6) * _log_uniform(0.7, 3, count, device)

@@ -22,7 +22,9 @@ from calad_runtime.errors import InputError
 from calad_runtime.spec import Channel
 
 
-def fit(windows: Windows, channels: tuple[Channel, ...], config: Config, progress: Progress) -> tuple[Scorer, Tensor, Tensor]:
+def fit(
+    windows: Windows, channels: tuple[Channel, ...], config: Config, progress: Progress
+) -> tuple[Scorer, Tensor, Tensor]:
     """Train a scorer. Also returns LASSO's coefficients and the mask of relevant channels."""
     with windows.device:
         scorer = Scorer(config, channels)
@@ -35,7 +37,9 @@ def fit(windows: Windows, channels: tuple[Channel, ...], config: Config, progres
     pairs = Pairs(training, relevant, monitored, config)  # 2
     triplets = find_neighbours(training, pairs, config, progress)  # 3
     train_network(scorer.network, triplets, pairs, config, progress)  # 4
-    put_normal_class_first(scorer.network, training.sample(config.most_anchors or len(training)))  # 5
+    put_normal_class_first(
+        scorer.network, training.sample(config.most_anchors or len(training))
+    )  # 5
 
     progress("Normal patterns", 0, 1)
     scorer.calibrate(windows, windows[held_out])

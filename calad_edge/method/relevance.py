@@ -53,7 +53,9 @@ def row_error(rows: Tensor, restored: Tensor) -> Tensor:
     return (rows - restored).abs().mean(-1)
 
 
-def lasso(rows: NDArray[np.floating], error: NDArray[np.floating], alpha: float) -> NDArray[np.float64]:
+def lasso(
+    rows: NDArray[np.floating], error: NDArray[np.floating], alpha: float
+) -> NDArray[np.float64]:
     """Equation 1, in scikit-learn's scaling: the squared error is divided by twice the rows."""
     with warnings.catch_warnings():
         # Twin channels slow the last digits, and only zero or not zero is used.

@@ -17,7 +17,9 @@ from calad_runtime.spec import Channel
 FLOAT32_STEPS = 2.0**24
 
 
-def scale_windows(data: TrainingData, config: Config, device: torch.device) -> tuple[tuple[Channel, ...], Windows]:
+def scale_windows(
+    data: TrainingData, config: Config, device: torch.device
+) -> tuple[tuple[Channel, ...], Windows]:
     """All segments end to end, with windows only where they are complete and inside one."""
     starts = _complete_starts(data, config.window)
     channels = []
@@ -27,7 +29,9 @@ def scale_windows(data: TrainingData, config: Config, device: torch.device) -> t
         channel = _describe(np.concatenate(pieces), starts, column, data, config)
         # A drifting channel's level never counts, and float32 keeps more without it.
         levels = [np.fmax.reduce(p) if channel.drifting else channel.centre for p in pieces]
-        centred = np.concatenate([piece - level for piece, level in zip(pieces, levels, strict=True)])
+        centred = np.concatenate(
+            [piece - level for piece, level in zip(pieces, levels, strict=True)]
+        )
         series[:, column] = np.nan_to_num(centred / channel.scale)
         channels.append(channel)
     drifting = [float(channel.drifting) for channel in channels]
@@ -39,17 +43,30 @@ def scale_windows(data: TrainingData, config: Config, device: torch.device) -> t
     )
 
 
-def _describe(column_values: Floats, starts: NDArray[np.int64], column: int, data: TrainingData, config: Config) -> Channel:
+def _describe(
+    column_values: Floats,
+    starts: NDArray[np.int64],
+    column: int,
+    data: TrainingData,
+    config: Config,
+) -> Channel:
     values = column_values[np.isfinite(column_values)]
     monitored, centre = bool(data.monitored[column]), float(values.mean())
     largest = float(np.abs(values).max())
     constant = np.ptp(values) <= 1e-14 * largest
     is_flag = np.ptp(values) == 1 and len(np.unique(values)) == 2
     adapts = config.adapts_to_channels and not constant
-    drifting = adapts and not is_flag and data.names[column] not in data.states and is_drifting(values, config.window)
+    drifting = (
+        adapts
+        and not is_flag
+        and data.names[column] not in data.states
+        and is_drifting(values, config.window)
+    )
     spread = values
     if drifting:
-        spread = np.lib.stride_tricks.sliding_window_view(column_values, config.window)[starts[:: 1 + len(starts) // 2000]]
+        spread = np.lib.stride_tricks.sliding_window_view(column_values, config.window)[
+            starts[:: 1 + len(starts) // 2000]
+        ]
         spread = spread - spread.mean(axis=1, keepdims=True)
     if constant:
         scale = min(largest, 1.0) or 1.0
@@ -88,11 +105,13 @@ def _complete_starts(data: TrainingData, window: int) -> NDArray[np.int64]:
     if sum(max(len(segment) - window + 1, 0) for segment in data.segments) < LEAST_WINDOWS:
         raise InputError(
             f"Too few rows: a window of {window} needs {window + LEAST_WINDOWS - 1} rows without a "
-            f"long gap, and the longest stretch has {longest}. Give more data, or a smaller --window."
+            f"long gap, and the longest stretch has {longest}. "
+            "Give more data, or a smaller --window."
         )
     stale = sum(np.isnan(segment).sum(axis=0) for segment in data.segments)
     worst = data.names[int(np.argmax(stale))]
     raise InputError(
-        f"Only {len(found)} windows hold every channel, and training needs {LEAST_WINDOWS}. {worst!r} "
+        f"Only {len(found)} windows hold every channel, and training needs {LEAST_WINDOWS}. "
+        f"{worst!r} "
         f"is missing most often. Leave it out with --ignore, or hold values longer with --hold."
     )

@@ -88,7 +88,12 @@ class Scorer(nn.Module):
         probabilities, present = logits.softmax(1), self._watched(present)
         if self.evidence is None:
             score, error = anomaly_score(probabilities)[:, None], (error * present)[:, 0]
-            return score, score * error / error.sum(1, keepdim=True).clamp(min=1e-12), probabilities, seen
+            return (
+                score,
+                score * error / error.sum(1, keepdim=True).clamp(min=1e-12),
+                probabilities,
+                seen,
+            )
         parts, contribution = self.evidence(self._watched(windows), present, error, logits)
         return parts, contribution, probabilities, seen
 
@@ -101,11 +106,15 @@ class Scorer(nn.Module):
             return
         sample = windows.sample(min(8000, max(1000, EVIDENCE_VALUES // len(self.monitored))))
         held = torch.isin(sample.starts, held_out.starts)
-        patterns = sample.map(lambda batch: evidence.features(self._watched(batch))[0].movedim(2, 0))
+        patterns = sample.map(
+            lambda batch: evidence.features(self._watched(batch))[0].movedim(2, 0)
+        )
         bins = sample.map(lambda batch: evidence.features(self._watched(batch))[1].movedim(1, 0))
         logits = sample[held].map(lambda batch: self._ask_network(batch).logits)
         error = sample[held].map(lambda batch: self._ask_network(batch).error)
-        scores = evidence.fit(patterns.movedim(0, 2), bins.movedim(0, 1), sample.starts, held, error, logits)
+        scores = evidence.fit(
+            patterns.movedim(0, 2), bins.movedim(0, 1), sample.starts, held, error, logits
+        )
         self.threshold.copy_(scores.quantile(USUAL).clamp(min=1))
 
     def _ask_network(self, windows: Tensor) -> Seen:

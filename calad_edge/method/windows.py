@@ -51,7 +51,7 @@ class Windows:
     @torch.no_grad()
     def map(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """`function` of every window, computed in blocks."""
-        return torch.cat([function(self.cut(s)) for s in self.starts.split(BLOCK_WINDOWS)])
+        return torch.cat([function(self.cut(s)) for s in torch.split(self.starts, BLOCK_WINDOWS)])
 
     def split(self, *, blocks: int, held_out: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """Masks of the windows to fit on and of those held out, with a margin between them.

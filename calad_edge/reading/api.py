@@ -23,16 +23,24 @@ def read_table(source: Any, options: ReadOptions = AS_SAVED) -> Table:
 
 
 def read_blocks(source: Any, options: ReadOptions = AS_SAVED) -> Iterator[Table]:
-    """The same rows, in pieces where the source allows. The last piece has the notes and warnings."""
+    """The same rows, in pieces where the source allows. The last piece has the warnings."""
     parts = _parts(source)
-    return Reader(parts[0], options).blocks() if len(parts) == 1 else iter([read_table(source, options)])
+    return (
+        Reader(parts[0], options).blocks()
+        if len(parts) == 1
+        else iter([read_table(source, options)])
+    )
 
 
 def read_recordings(sources: Sequence[Any], options: ReadOptions = AS_SAVED) -> list[Table]:
     """One table per file, for training. Files that each hold other channels are one recording."""
     tables = [Reader(part, options).table() for source in sources for part in _parts(source)]
     names = [plain(name) for table in tables for name in table.names]
-    if len(tables) > 1 and len(set(names)) == len(names) and all(t.times_ns is not None for t in tables):
+    if (
+        len(tables) > 1
+        and len(set(names)) == len(names)
+        and all(t.times_ns is not None for t in tables)
+    ):
         return [join(tables, "the files")]
     return tables
 

@@ -19,17 +19,37 @@ DAY_NS = 86_400 * NANOSECONDS
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
     rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(?:\d\d)?|\d\d?\.\d\d?\.\d\d(?:\d\d)?"
-    rf"|\d\d?[-/ .]*{MONTH}[-/ ,]*\d\d(?:\d\d)?|{MONTH} \d\d?,? \d{{4}}|\d{{4}}[-/]{MONTH}[-/]\d\d?|(?:19|20)\d\d[-/]\d\d\d"
+    rf"|\d\d?[-/ .]*{MONTH}[-/ ,]*\d\d(?:\d\d)?|{MONTH} \d\d?,? \d{{4}}"
+    rf"|\d{{4}}[-/]{MONTH}[-/]\d\d?|(?:19|20)\d\d[-/]\d\d\d"
 )
 STAMP = (
     rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{DATE})?"
-    r"(?:(?:^|[T_:-]|,? +)(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?)?"
-    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?P<zone>Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{3,4})?)?$"
+    r"(?:(?:^|[T_:-]|,? +)(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?)?"
+    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?P<zone>Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?"
+    r"|[A-Z]{3,4})?)?$"
 )
 _STAMP = re.compile(STAMP.replace(r"\x{202f}", "\u202f"))
 COMPACT = r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)"
-ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9,
-              "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}  # fmt: skip
+ZONE_HOURS = {
+    "Z": 0,
+    "UTC": 0,
+    "GMT": 0,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+    "JST": 9,
+    "KST": 9,
+    "EST": -5,
+    "EDT": -4,
+    "MST": -7,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+}
 
 
 class Stamps(NamedTuple):
@@ -43,7 +63,9 @@ class Stamps(NamedTuple):
 def looks_like_time(cell: str) -> bool:
     found = _STAMP.match(cell)
     is_clock = bool(re.match(r"\d\d?:\d\d", cell))
-    return bool(found and (found["date"] or is_clock)) or bool(re.fullmatch(r"\d{8}[T _]\d{6}(\.\d+)?Z?", cell))
+    return bool(found and (found["date"] or is_clock)) or bool(
+        re.fullmatch(r"\d{8}[T _]\d{6}(\.\d+)?Z?", cell)
+    )
 
 
 def parse_stamps(column: Column) -> Stamps:
@@ -54,7 +76,9 @@ def parse_stamps(column: Column) -> Stamps:
             return Stamps(times, times, np.full(len(times), kind.tz is not None))
         except pa.ArrowInvalid:
             continue
-    cells = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), COMPACT, r"\1-\2-\3 \4:\5:\6")
+    cells = pc.replace_substring_regex(
+        pc.utf8_trim_whitespace(column), COMPACT, r"\1-\2-\3 \4:\5:\6"
+    )
     parts = pc.extract_regex(cells.fill_null(""), STAMP)
     field = {kind.name: pc.struct_field(parts, kind.name).fill_null("") for kind in parts.type}
 
@@ -71,9 +95,13 @@ def parse_stamps(column: Column) -> Stamps:
     offset_s = np.array([_offset_s(zone) for zone in zones], np.float64)[which]
     zoned = np.array([zone != "" for zone in zones], bool)[which]
     valid &= np.isfinite(offset_s)
-    clock_ns = (hour * 3600 + minute * 60 + second - np.nan_to_num(offset_s).astype(np.int64)) * NANOSECONDS + number("part", 9)
+    clock_ns = (
+        hour * 3600 + minute * 60 + second - np.nan_to_num(offset_s).astype(np.int64)
+    ) * NANOSECONDS + number("part", 9)
     dates, which = words(field["date"])
-    has_clock = np.asarray(pc.match_substring(cells, ":").fill_null(False)) & np.asarray(parts.is_valid())
+    has_clock = np.asarray(pc.match_substring(cells, ":").fill_null(False)) & np.asarray(
+        parts.is_valid()
+    )
     valid &= has_clock | np.array([text != "" for text in dates], bool)[which]
     readings = []
     for day_first in (True, False):

@@ -16,9 +16,12 @@ from calad_runtime.limits import MOST_LINE_BYTES, MOST_PACKING_RATIO, MOST_UNPAC
 HEAD_BYTES = 4 * 2**20
 BLOCK_CHARACTERS = 4 * 2**20
 MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"), (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 class TextFile:
@@ -37,10 +40,15 @@ class TextFile:
         if not self.head.strip():
             raise InputError("It is empty. Export it again.")
         if re.search("[\x00-\x08]", self.head[:4096]):
-            raise InputError("It is no text, and no format that we read. Give CSV, xlsx, Parquet, NumPy or JSON Lines.")
+            raise InputError(
+                "It is no text, and no format that we read. "
+                "Give CSV, xlsx, Parquet, NumPy or JSON Lines."
+            )
 
     def blocks(self) -> Iterator[str]:
-        most_characters = min(MOST_UNPACKED_BYTES, 2**28 + MOST_PACKING_RATIO * self._path.stat().st_size)
+        most_characters = min(
+            MOST_UNPACKED_BYTES, 2**28 + MOST_PACKING_RATIO * self._path.stat().st_size
+        )
         with io.TextIOWrapper(self._open(), self.encoding) as file:
             try:
                 while block := file.read(BLOCK_CHARACTERS):
@@ -51,10 +59,15 @@ class TextFile:
                         block += file.readline(MOST_LINE_BYTES + 1)
                     _check_lines(block)
                     if (most_characters := most_characters - len(block)) < 0:
-                        raise InputError("It unpacks to more than the limit. Unpack it first, or split it.")
+                        raise InputError(
+                            "It unpacks to more than the limit. Unpack it first, or split it."
+                        )
                     yield block
             except UnicodeError as error:
-                raise InputError(f"It is not valid {self.encoding} throughout. Name its code page, as in --encoding cp1252.") from error
+                raise InputError(
+                    f"It is not valid {self.encoding} throughout. "
+                    "Name its code page, as in --encoding cp1252."
+                ) from error
 
     def _open(self) -> IO[bytes]:
         return cast("IO[bytes]", gzip.open(self._path)) if self._gzipped else self._path.open("rb")
@@ -74,7 +87,9 @@ class TextFile:
             lines = [line for line in head.splitlines() if not line.isascii()]
             best = from_bytes(b"\n".join(lines[:200])).best()
             encoding = best.encoding if best and not best.encoding.startswith("utf") else encoding
-        self.warnings.append(f"It is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding.")
+        self.warnings.append(
+            f"It is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
+        )
         return encoding
 
 
@@ -82,4 +97,6 @@ def _check_lines(block: str) -> None:
     start = 0
     while len(block) - start > MOST_LINE_BYTES:
         if not (start := block.rfind("\n", start, start + MOST_LINE_BYTES + 1) + 1):
-            raise InputError("A line is over 1 MiB, the limit. Check that this is a table with a row per line.")
+            raise InputError(
+                "A line is over 1 MiB, the limit. Check that this is a table with a row per line."
+            )

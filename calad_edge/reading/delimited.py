@@ -44,7 +44,9 @@ def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
         block: str | None = next(pieces).split("\n", skipped)[-1]
         while block is not None:
             if (following := next(pieces, None)) is None:  # bare separators below the data
-                block = block[: block.find("\n", len(block.rstrip(f"{separator}\n \x1a"))) + 1 or None]
+                block = block[
+                    : block.find("\n", len(block.rstrip(f"{separator}\n \x1a"))) + 1 or None
+                ]
             if block.strip():
                 yield _cells(block, separator, width, wanted, line)
             line += block.count("\n")
@@ -77,29 +79,40 @@ def _rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
     """Each row's cells, and how many lines have been read with it."""
     if separator == " ":
         for number, line in enumerate(text.split("\n"), 1):
-            yield [cell.strip('"') for cell in SPACED_CELL.findall(re.sub("^[#%] ", "", line))], number
+            yield (
+                [cell.strip('"') for cell in SPACED_CELL.findall(re.sub("^[#%] ", "", line))],
+                number,
+            )
         return
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
             yield [cell.strip() for cell in row], reader.line_num
     except csv.Error as error:
-        raise InputError(f"A cell has no end ({error}). Look for a quote that is not closed.") from error
+        raise InputError(
+            f"A cell has no end ({error}). Look for a quote that is not closed."
+        ) from error
 
 
-def _cells(block: str, separator: str, width: int, wanted: Sequence[int], lines_before: int) -> Block:
+def _cells(
+    block: str, separator: str, width: int, wanted: Sequence[int], lines_before: int
+) -> Block:
     quoted = '"' in block
     if separator != " " and not (quoted and (f'{separator} "' in block or block.count('"') % 2)):
         try:
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(block.encode()),
-                pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))), use_threads=False, block_size=2**25),
+                pyarrow.csv.ReadOptions(
+                    column_names=list(map(str, range(width))), use_threads=False, block_size=2**25
+                ),
                 pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
                 pyarrow.csv.ConvertOptions(
-                    column_types={str(i): pa.string() for i in wanted}, include_columns=list(map(str, wanted)),
-                    null_values=[""], strings_can_be_null=True,
+                    column_types={str(i): pa.string() for i in wanted},
+                    include_columns=list(map(str, wanted)),
+                    null_values=[""],
+                    strings_can_be_null=True,
                 ),
-            )  # fmt: skip
+            )
             return {i: table[str(i)].combine_chunks() for i in wanted}
         except pa.ArrowInvalid:
             pass  # rows of differing length, which the slower parser below takes
@@ -107,11 +120,17 @@ def _cells(block: str, separator: str, width: int, wanted: Sequence[int], lines_
     for row, line in _rows(block, separator):
         if any(row[width:]):
             raise InputError(
-                f"Line {lines_before + line} has {len(row)} cells, and the table has {width} columns. "
+                f"Line {lines_before + line} has {len(row)} cells, and the table has {width} "
+                "columns. "
                 "Mend that line; or, if a decimal comma is taken for a separator, give --separator."
             )
-        if line > before + 1 and any(cell.count(separator) >= max(1, width - 1) and "\n" in cell for cell in row):
-            raise InputError(f"Line {lines_before + before + 1} opens a quote that swallows later rows. Close or remove it.")
+        if line > before + 1 and any(
+            cell.count(separator) >= max(1, width - 1) and "\n" in cell for cell in row
+        ):
+            raise InputError(
+                f"Line {lines_before + before + 1} opens a quote that swallows later rows. "
+                "Close or remove it."
+            )
         if len(row) > 1 or any(row):
             rows.append(row)
         before = line
@@ -123,5 +142,13 @@ def _with_labview_clock(grid: Grid, preamble: list[list[str]]) -> Grid:
     """LabVIEW counts seconds from a time in its header, or gives only the first and the step."""
     facts = {row[0]: row[1].replace(",", ".") for row in preamble if len(row) > 1}
     start = f"{facts['Date']} {facts['Time']}" if {"Date", "Time"} <= set(facts) else None
-    grid = replace(grid, start=start, decimal="," if ["Decimal_Separator", ","] in [r[:2] for r in preamble] else ".")
-    return replace(grid, step_s=float(facts["Delta_X"])) if facts.get("X_Columns") == "No" and "Delta_X" in facts else grid
+    grid = replace(
+        grid,
+        start=start,
+        decimal="," if ["Decimal_Separator", ","] in [r[:2] for r in preamble] else ".",
+    )
+    return (
+        replace(grid, step_s=float(facts["Delta_X"]))
+        if facts.get("X_Columns") == "No" and "Delta_X" in facts
+        else grid
+    )

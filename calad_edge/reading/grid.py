@@ -39,7 +39,10 @@ def in_memory(columns: Sequence[Column]) -> Callable[[Sequence[int]], Iterator[B
 
 
 def from_rows(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
-    return [pa.array([(row[i] or None) if i < len(row) else None for row in rows], pa.string()) for i in range(width)]
+    return [
+        pa.array([(row[i] or None) if i < len(row) else None for row in rows], pa.string())
+        for i in range(width)
+    ]
 
 
 def is_text(column: Column) -> bool:
@@ -54,7 +57,9 @@ def simplified(column: Column) -> Column:
         column = column.dictionary_decode()
     kind = column.type
     if pa.types.is_duration(kind):
-        return pc.divide(column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False), 1e9)
+        return pc.divide(
+            column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False), 1e9
+        )
     if pa.types.is_boolean(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return column.cast(pa.float64())
     if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_timestamp(kind):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 from calad_edge.reading.dates import looks_like_time
@@ -15,7 +16,8 @@ from calad_runtime.spec import plain
 
 UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%³²µ^].*|\w{1,3}/\w{1,4}|-|[mk]?(bar|pa|v|a|w|wh|hz|g|m|s|l)|[cfk]|psi|rpm|ppm|nm"
-    r"|deg ?[cf]?|min|h|units?|state|smp|avg|max|tot|ts|rn|utc|float\d*|double|int\d*|str(ing)?|bool"
+    r"|deg ?[cf]?|min|h|units?|state|smp|avg|max|tot|ts|rn|utc|float\d*|double|int\d*"
+    r"|str(ing)?|bool"
 )
 
 
@@ -53,28 +55,42 @@ def find_header(rows: list[list[str]]) -> Header:
         if timed:
             return kinds[i][timed[0] : timed[0] + 1] == ["time"]
         named_first = kinds[i][0] == "text" and TIME_NAME.fullmatch(plain(rows[i][0]))
-        return count(i, "number") > count(i, "text") and not named_first and not rows[i][0].startswith("# ")
+        return (
+            count(i, "number") > count(i, "text")
+            and not named_first
+            and not rows[i][0].startswith("# ")
+        )
 
     def is_heading(i: int) -> bool:
         return not is_data(i) and count(i, "text") > len(valued) / 2 and rows[i] not in rows[:i]
 
-    # A date or a number in a title looks like data too, but the names are still to come.
-    starts = (
-        i for i, after in zip(filled, [*filled[1:], None], strict=True)
-        if is_data(i) and not (after and is_heading(after) and (len(valued) > 1 or i == filled[0] and timed) and count(i, "number", "time") < max(2, len(valued)))
-    )  # fmt: skip
-    first = next(starts, None)
+    def is_title(i: int, following: int) -> bool:
+        """A date or a number in a title looks like data too, but the names are still to come."""
+        is_partial = len(valued) > 1 and count(i, "number", "time") < len(valued)
+        return is_partial and is_heading(following)
+
+    pairs = pairwise([*filled, filled[-1]])
+    first = next((i for i, following in pairs if is_data(i) and not is_title(i, following)), None)
     if first is None:
         return _text_only(rows, filled)
     if first == filled[0] and _numbers_the_columns(rows[first], rows[body[-1]]):
         return Header([""] * width, first + 1, ["Row 1 only numbers the columns."])
     above = [i for i in filled if i < first]
-    while above and not timed and set(kinds[above[-1]]) == {"empty"} and not rows[above[-1]][0].startswith("# "):
+    while (
+        above
+        and not timed
+        and set(kinds[above[-1]]) == {"empty"}
+        and not rows[above[-1]][0].startswith("# ")
+    ):
         first = above.pop()  # no heading: a row of missing values
     used = [c for c in range(width) if any(seen[c, kind] for kind in ("number", "time", "text"))]
     best = max(reversed(above), key=lambda i: _merit(_names(rows[i]), used, timed), default=None)
     if best is None or _merit(_names(rows[best]), used, timed)[0] < 0:
-        return Header([""] * max(len(row) for row in rows[first:]), first, ["No header: channels go by position."])
+        return Header(
+            [""] * max(len(row) for row in rows[first:]),
+            first,
+            ["No header: channels go by position."],
+        )
     names = _names(rows[best])
     others = f" Skipped: {len(above) - 1} other row(s) above the data." if len(above) > 1 else ""
     spare = min(len(rows[i]) for i in body) - len(names)  # the data's trailing separators
@@ -93,7 +109,10 @@ def _numbers_the_columns(row: list[str], data: list[str]) -> bool:
     """pandas writes 0, 1, 2 over the columns of an array."""
     numbers = row[1:] if row[0] == "" else row
     counts = numbers == [str(i) for i in range(len(numbers))]
-    return counts and (len(numbers) > 3 or (len(numbers) > 1 or row[0] == "") and all("." in c for c in data[-len(numbers) :]))
+    return counts and (
+        len(numbers) > 3
+        or ((len(numbers) > 1 or row[0] == "") and all("." in c for c in data[-len(numbers) :]))
+    )
 
 
 def _names(row: list[str]) -> list[str]:
@@ -104,7 +123,9 @@ def _merit(names: list[str], used: list[int], timed: list[int]) -> tuple[int, bo
     """Names are distinct, fit the data's columns, are no units, and call the time "time"."""
     cells = [plain(names[c]) if c < len(names) else "" for c in used]
     distinct = len(set(cells) - {""})
-    if names[0].startswith(("#", "```")) and names[0] != "#" or 2 * sum(map(bool, cells)) < len(used):
+    if (names[0].startswith(("#", "```")) and names[0] != "#") or 2 * sum(map(bool, cells)) < len(
+        used
+    ):
         return -1, False, 0, False
     is_units = sum(bool(UNIT.fullmatch(cell)) or not cell for cell in cells) > len(cells) / 2
     names_time = any(TIME_NAME.fullmatch(plain(names[c])) for c in timed if c < len(names))

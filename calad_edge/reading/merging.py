@@ -17,14 +17,20 @@ def stack(tables: list[Table]) -> Table:
     last = tables[-1]
     if len(tables) == 1:
         return tables.pop()
-    times_ns = None if last.times_ns is None else np.concatenate([t.times_ns for t in tables if t.times_ns is not None])
+    times_ns = (
+        None
+        if last.times_ns is None
+        else np.concatenate([t.times_ns for t in tables if t.times_ns is not None])
+    )
     labels = [np.zeros(len(t), bool) if t.labels is None else t.labels for t in tables]
     labelled = any(t.labels is not None for t in tables)
     values = np.empty((end := sum(map(len, tables)), len(last.names)))
     while tables:
         part = tables.pop().values
         values[end - len(part) : end], end = part, end - len(part)
-    return replace(last, values=values, times_ns=times_ns, labels=np.concatenate(labels) if labelled else None)
+    return replace(
+        last, values=values, times_ns=times_ns, labels=np.concatenate(labels) if labelled else None
+    )
 
 
 def one_row_per_time(table: Table) -> tuple[Table, int]:
@@ -45,23 +51,33 @@ def one_row_per_time(table: Table) -> tuple[Table, int]:
         merged.values[group[last], column] = values[last]
         overruled[rows] |= values[rows] != merged.values[group[rows], column]
     if table.labels is not None:
-        merged = replace(merged, labels=np.logical_or.reduceat(table.labels, np.flatnonzero(is_first)))
+        merged = replace(
+            merged, labels=np.logical_or.reduceat(table.labels, np.flatnonzero(is_first))
+        )
     return merged, int(overruled.sum())
 
 
 def about_overruled(overruled: int, rows: int) -> list[str]:
     if overruled > max(10, rows / 4):
         raise InputError(
-            f"{overruled:,} of {rows:,} rows share their time with a row of other values. If they are "
-            "different machines, export one per file. If the times lost their seconds, give --time-column none."
+            f"{overruled:,} of {rows:,} rows share their time with a row of other values. "
+            "If they are "
+            "different machines, export one per file. "
+            "If the times lost their seconds, give --time-column none."
         )
-    return [f"{overruled:,} row(s) share their time with a later row of other values, which is used."] if overruled else []
+    return (
+        [f"{overruled:,} row(s) share their time with a later row of other values, which is used."]
+        if overruled
+        else []
+    )
 
 
 def join(tables: Sequence[Table], source: str) -> Table:
     """Several files as one table. They may hold different channels."""
     if len({table.times_ns is None for table in tables}) > 1:
-        raise InputError(f"{source}: some files have times and some have none. Give them one by one.")
+        raise InputError(
+            f"{source}: some files have times and some have none. Give them one by one."
+        )
     spelled = {plain(name): name for table in reversed(tables) for name in table.names}
     names = tuple(dict.fromkeys(spelled[plain(name)] for table in tables for name in table.names))
     words: dict[str, dict[str, str]] = {}
@@ -80,7 +96,10 @@ def join(tables: Sequence[Table], source: str) -> Table:
     warnings = [f"{table.source}: {warning}" for table in tables for warning in table.warnings]
     order = "in the order of their names" if joined.times_ns is None else "by time"
     try:
-        warnings += [f"{len(tables)} files are joined {order}.", *about_overruled(overruled, sum(map(len, tables)))]
+        warnings += [
+            f"{len(tables)} files are joined {order}.",
+            *about_overruled(overruled, sum(map(len, tables))),
+        ]
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return replace(joined, source=source, warnings=tuple(warnings))

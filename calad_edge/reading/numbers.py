@@ -23,8 +23,9 @@ GROUPING = "[ '’\u00a0\u202f]"
 LOOSE_NUMBER = rf"[+\-−]?(\d+([.,]\d+|{GROUPING}\d\d\d)*\.?|[.,]\d+){EXPONENT}"
 WITH_UNIT = re.compile(rf"({LOOSE_NUMBER})(?P<unit> ?[%°]\w?| [^\d\s][^\s]{{0,7}})")
 WRITTEN_WITH = {
-    ".": rf"[+-]?((\d+|[1-9]\d?\d?(,\d\d\d)+|[1-9]\d?\d?({GROUPING}\d\d\d)+)(\.\d*)?|\.\d+){EXPONENT}",
-    ",": rf"[+-]?((\d+|[1-9]\d?\d?(\.\d\d\d)+|[1-9]\d?\d?({GROUPING}\d\d\d)+)(,\d*)?|,\d+){EXPONENT}",
+    mark: rf"[+-]?((\d+|[1-9]\d?\d?(([{other}]\d\d\d)+|({GROUPING}\d\d\d)+))([{mark}]\d*)?"
+    rf"|[{mark}]\d+){EXPONENT}"
+    for mark, other in ((".", ","), (",", "."))
 }
 
 
@@ -50,7 +51,10 @@ class Numbers:
     def read(self, columns: dict[str, Column]) -> dict[str, Floats]:
         values = {name: _plain_numbers(column) for name, column in columns.items()}
         if self.decimal is None and any(found is None for found in values.values()):
-            self._decide([c for c in columns.values() if is_text(c)], (c for name, c in columns.items() if values[name] is None))
+            self._decide(
+                [c for c in columns.values() if is_text(c)],
+                (c for name, c in columns.items() if values[name] is None),
+            )
         result = {}
         for name, column in columns.items():
             found = values[name]
@@ -63,12 +67,22 @@ class Numbers:
 
     def _decide(self, columns: list[Column], doubtful: Iterable[Column]) -> None:
         with_comma = (c.filter(matches(c, r"\s*[+-]?[\d. ]*,\d+\S*( \S+)?\s*")) for c in doubtful)
-        if (example := next((cells[0].as_py() for cells in with_comma if len(cells)), None)) is None:
+        if (
+            example := next((cells[0].as_py() for cells in with_comma if len(cells)), None)
+        ) is None:
             return
-        shown = set().union(*(marks_shown(pc.replace_substring_regex(c, r" ?[%°].?$| [^\d\s]\S*$", "")) for c in columns))
+        shown = set().union(
+            *(
+                marks_shown(pc.replace_substring_regex(c, r" ?[%°].?$| [^\d\s]\S*$", ""))
+                for c in columns
+            )
+        )
         self.decimal = "," if "," in shown else "." if shown else self._suggested
         if self.decimal is None:
-            raise InputError(f"The comma in {example!r} may mark decimals or thousands. Say which mark is the decimal one: --decimal , or --decimal .")
+            raise InputError(
+                f"The comma in {example!r} may mark decimals or thousands. "
+                "Say which mark is the decimal one: --decimal , or --decimal ."
+            )
 
     def _careful(self, name: str, column: Column) -> Floats:
         if name in self.free_text:
@@ -82,7 +96,10 @@ class Numbers:
                 self._numeric.update([name] if (~left).any() else [])
                 values[left] = self._odd_cells(name, found, which, unknown)
                 return values
-            units = {match and match["unit"] for match in (WITH_UNIT.fullmatch(found[i]) for i in np.flatnonzero(unknown))}
+            units = {
+                match and match["unit"]
+                for match in (WITH_UNIT.fullmatch(found[i]) for i in np.flatnonzero(unknown))
+            }
             if len(units) == 1 and None not in units and name not in self._units:
                 self._units[name] = str(units.pop())
                 return self._careful(name, column)
@@ -96,31 +113,43 @@ class Numbers:
         if mark == "," and not self._given and marks_shown(cells) == {"."}:
             mark = "."
         fits = matches(cells, WRITTEN_WITH[mark])
-        bare = pc.replace_substring_regex(cells.filter(fits), rf"{GROUPING}|^\+|\{',' if mark == '.' else '.'}", "")
+        bare = pc.replace_substring_regex(
+            cells.filter(fits), rf"{GROUPING}|^\+|\{',' if mark == '.' else '.'}", ""
+        )
         values = np.full(len(column), np.nan)
         values[fits] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
         return values
 
-    def _odd_cells(self, name: str, found: list[str], which: np.ndarray, unknown: np.ndarray) -> Floats:
+    def _odd_cells(
+        self, name: str, found: list[str], which: np.ndarray, unknown: np.ndarray
+    ) -> Floats:
         """Text among numbers is missing, and reported; unless it is other digits, or a switch."""
         values, counts = np.full(len(found), np.nan), np.bincount(which, minlength=len(found))
         for i in np.flatnonzero(unknown):
             word = unicodedata.normalize("NFKC", found[i])
-            if found[i] != word and re.fullmatch(r"-?\d+(\.\d+)?", word) and not re.search("[²³¹]", found[i]):
+            if (
+                found[i] != word
+                and re.fullmatch(r"-?\d+(\.\d+)?", word)
+                and not re.search("[²³¹]", found[i])
+            ):
                 values[i] = float(word)
             elif plain(word) in SWITCH_WORDS:
                 values[i] = SWITCH_WORDS[plain(word)]
             else:
                 seen = self.unreadable.setdefault(name, Counter())
                 seen[found[i] if len(seen) < MOST_STATES else "other text"] += int(counts[i])
-        return values[which]
+        return values.take(which)
 
     def _as_states(self, name: str, column: Column) -> Floats:
         found, which = words(column)
         states = self.states.setdefault(name, [])
         known = {plain(state): number for number, state in enumerate(states)}
         # Among words, NONE and ERROR are modes and not gaps.
-        present = [word for word in found if not NO_VALUE.fullmatch(plain(word)) or plain(word) in ("none", "error")]
+        present = [
+            word
+            for word in found
+            if not NO_VALUE.fullmatch(plain(word)) or plain(word) in ("none", "error")
+        ]
         for word in sorted(present, key=lambda w: (SWITCH_WORDS.get(plain(w), 2), plain(w))):
             if known.setdefault(plain(word), len(states)) == len(states):
                 states.append(word)
@@ -133,6 +162,8 @@ class Numbers:
 
 def _plain_numbers(column: Column) -> Floats | None:
     try:
-        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.float64)
+        return np.asarray(
+            column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.float64
+        )
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None

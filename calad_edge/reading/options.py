@@ -27,19 +27,31 @@ class ReadOptions:
     keep: Sequence[str] = ()  # channels, however much they look like counters or labels
 
     def __post_init__(self) -> None:
-        choices = {"date_order": ("dmy", "mdy"), "time_unit": (*UNIT_NS, "excel"), "decimal": (".", ",")}
+        choices = {
+            "date_order": ("dmy", "mdy"),
+            "time_unit": (*UNIT_NS, "excel"),
+            "decimal": (".", ","),
+        }
         for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(f"--{name.replace('_', '-')} must be one of: {' '.join(allowed)}")
         object.__setattr__(self, "keep", tuple(self.keep or ()))
-        object.__setattr__(self, "separator", SEPARATOR_WORDS.get(self.separator or "", self.separator))
-        if self.separator is not None and (len(self.separator.encode()) != 1 or self.separator in '"\r\n'):
+        object.__setattr__(
+            self, "separator", SEPARATOR_WORDS.get(self.separator or "", self.separator)
+        )
+        if self.separator is not None and (
+            len(self.separator.encode()) != 1 or self.separator in '"\r\n'
+        ):
             raise InputError("--separator must be one character, or the word tab or space.")
         try:
             ZoneInfo(self.timezone or "UTC")
         except (KeyError, ValueError, OSError):
-            raise InputError(f"There is no time zone {self.timezone!r}. Give one like Europe/Berlin.") from None
+            raise InputError(
+                f"There is no time zone {self.timezone!r}. Give one like Europe/Berlin."
+            ) from None
         try:
             codecs.encode("", self.encoding or "utf-8").decode(self.encoding or "utf-8")
         except (LookupError, TypeError, AttributeError):
-            raise InputError(f"There is no encoding {self.encoding!r}. Give one like cp1252.") from None
+            raise InputError(
+                f"There is no encoding {self.encoding!r}. Give one like cp1252."
+            ) from None

@@ -22,7 +22,15 @@ from calad_runtime.spec import plain
 
 EXCEL_DAY_OF_1970 = 25_569
 HOUR_NS = UNIT_NS["h"]
-UNIT_WORDS = {"sec": "s", "secs": "s", "seconds": "s", "minutes": "min", "hours": "h", "µs": "us", "μs": "us"}
+UNIT_WORDS = {
+    "sec": "s",
+    "secs": "s",
+    "seconds": "s",
+    "minutes": "min",
+    "hours": "h",
+    "µs": "us",
+    "μs": "us",
+}
 
 
 class Times(NamedTuple):
@@ -39,9 +47,13 @@ def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Tim
     for column in blocks:
         example = example or next((str(cell).strip() for cell in column.drop_null()[:1]), "")
         if pa.types.is_timestamp(column.type):
-            times = np.asarray(column.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64()).fill_null(NO_TIME))
+            times = np.asarray(
+                column.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64()).fill_null(NO_TIME)
+            )
             stamps.append(Stamps(times, times, np.full(len(times), column.type.tz is not None)))
-        elif looks_like_time(example) or (re.fullmatch(r"(19|20)\d{12}", example) and not options.time_unit):
+        elif looks_like_time(example) or (
+            re.fullmatch(r"(19|20)\d{12}", example) and not options.time_unit
+        ):
             stamps.append(found := parse_stamps(column := column.cast(pa.string())))
             filled = np.asarray(pc.utf8_length(pc.utf8_trim_whitespace(column)).fill_null(0)) > 0
             for order, times in (("dmy", found.day_first), ("mdy", found.month_first)):
@@ -65,21 +77,35 @@ def _unreadable(cell: str, name: str) -> InputError:
     )
 
 
-def _from_stamps(stamps: list[Stamps], skipped: Ints, complaints: dict[str, str], example: str, name: str, options: ReadOptions) -> Times:
+def _from_stamps(
+    stamps: list[Stamps],
+    skipped: Ints,
+    complaints: dict[str, str],
+    example: str,
+    name: str,
+    options: ReadOptions,
+) -> Times:
     day_first, month_first, zoned = map(np.concatenate, zip(*stamps, strict=True))
     orders = [order for order in ("dmy", "mdy") if order not in complaints]
     differ = not np.array_equal(day_first, month_first)
     if differ and options.date_order:
         orders = [order for order in orders if order == options.date_order]
     if not orders:
-        likelier = "dmy" if (day_first == NO_TIME).sum() <= (month_first == NO_TIME).sum() else "mdy"
+        likelier = (
+            "dmy" if (day_first == NO_TIME).sum() <= (month_first == NO_TIME).sum() else "mdy"
+        )
         raise _unreadable(complaints[options.date_order or likelier], name)
     if differ and len(orders) == 2:
-        raise InputError(f"Dates like {example!r} may have the day or the month first. Say which: --date-order dmy or --date-order mdy.")
+        raise InputError(
+            f"Dates like {example!r} may have the day or the month first. Say which: "
+            "--date-order dmy or --date-order mdy."
+        )
     times = day_first if orders[0] == "dmy" else month_first
     known = times != NO_TIME
     if zoned[known].any() and not zoned[known].all():
-        raise InputError(f"Some times in {name!r} name a zone and some do not. Write them all one way.")
+        raise InputError(
+            f"Some times in {name!r} name a zone and some do not. Write them all one way."
+        )
     if re.match(r"\d\d?:", example):  # clock times alone: a step back by half a day is midnight
         times[known] += DAY_NS * np.cumsum(np.diff(times[known], prepend=0) < -DAY_NS // 2)
     form = {"dmy": "day first", "mdy": "month first"}[orders[0]] if differ else "dates"
@@ -114,14 +140,21 @@ def _from_numbers(whole: Ints, part: np.ndarray, name: str, unit: str | None) ->
     if unit == "excel":
         seconds = (whole - EXCEL_DAY_OF_1970) * 86_400 + part * 86_400
         # A serial's last digits are noise.
-        per_second = 1 if step * 86_400 > 10 or np.abs(seconds - seconds.round()).max() < 0.005 else 1000
+        per_second = (
+            1 if step * 86_400 > 10 or np.abs(seconds - seconds.round()).max() < 0.005 else 1000
+        )
         times[known] = (seconds * per_second).round().astype(np.int64) * (NANOSECONDS // per_second)
         return Times(times, False, "spreadsheet serial days")
     if np.abs(whole).max() > 9e18 / UNIT_NS[unit]:
-        raise InputError(f"The times in {name!r} are out of range as {unit}. Mend them, or give --time-unit.")
+        raise InputError(
+            f"The times in {name!r} are out of range as {unit}. Mend them, or give --time-unit."
+        )
     is_epoch = size * UNIT_NS[unit] > 1e17
     grain_ns = 1000 if is_epoch else 1
-    times[known] = whole * UNIT_NS[unit] + (part * UNIT_NS[unit] / grain_ns).round().astype(np.int64) * grain_ns
+    times[known] = (
+        whole * UNIT_NS[unit]
+        + (part * UNIT_NS[unit] / grain_ns).round().astype(np.int64) * grain_ns
+    )
     return Times(times, is_epoch, f"{unit} since 1970" if is_epoch else f"elapsed {unit}")
 
 
@@ -132,7 +165,10 @@ def _unit_of(name: str, size: float, step: float) -> str:
     if 20_000 < size < 80_000:
         if "date" in plain(name) or abs(step * 1000 - round(step * 1000)) > 1e-4:
             return "excel"
-        raise InputError(f"Times near {size:.0f} in {name!r} may be spreadsheet days or seconds. Say which: --time-unit excel or --time-unit s.")
+        raise InputError(
+            f"Times near {size:.0f} in {name!r} may be spreadsheet days or seconds. Say which: "
+            "--time-unit excel or --time-unit s."
+        )
     return "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"
 
 
@@ -142,7 +178,9 @@ def settle_zone(times_ns: Ints, zone: str | None) -> Ints:
         steps = np.diff(times_ns)
         for row in np.flatnonzero((steps < 0) & (steps >= -HOUR_NS))[:1000]:
             after = pd.Timestamp(times_ns[row + 1])
-            is_changeover = after.dayofweek == 6 and after.month in (3, 4, 10, 11) and after.hour <= 3
+            is_changeover = (
+                after.dayofweek == 6 and after.month in (3, 4, 10, 11) and after.hour <= 3
+            )
             if is_changeover and -steps[row] >= HOUR_NS - 2 * np.median(np.abs(steps)):
                 raise InputError(
                     f"The clock goes back to {after}, as it does when summer time ends. Name the "
@@ -151,11 +189,18 @@ def settle_zone(times_ns: Ints, zone: str | None) -> Ints:
         return times_ns
     wall = pd.DatetimeIndex(times_ns.astype("M8[ns]"))
     summer, winter = (
-        wall.tz_localize(zone, ambiguous=np.full(len(wall), first), nonexistent="NaT").as_unit("ns").tz_convert(None).to_numpy().astype(np.int64)
+        wall.tz_localize(zone, ambiguous=np.full(len(wall), first), nonexistent="NaT")
+        .as_unit("ns")
+        .tz_convert(None)
+        .to_numpy()
+        .astype(np.int64)
         for first in (True, False)
     )
     if (summer == NO_TIME).any():
-        raise InputError(f"{wall[int(np.argmax(summer == NO_TIME))]} does not exist in {zone}: clocks skip that hour. Check --timezone.")
+        raise InputError(
+            f"{wall[int(np.argmax(summer == NO_TIME))]} does not exist in {zone}: "
+            "clocks skip that hour. Check --timezone."
+        )
     twice = np.flatnonzero(summer != winter)
     for rows in np.split(twice, np.flatnonzero(np.abs(np.diff(times_ns[twice])) > DAY_NS) + 1):
         steps = np.diff(times_ns[rows], prepend=times_ns[rows[:1]] - 1)

@@ -21,20 +21,33 @@ class Insight:
     def __init__(self, model: ModelFile, values: Floats, times_s: Floats | None) -> None:
         self._spec = spec = model.spec
         graph = onnx.load_from_string(model.data)
-        graph.graph.output.extend(onnx.ValueInfoProto(name=name) for name in ("embedding", "restored"))
-        self._session = import_onnxruntime().InferenceSession(graph.SerializeToString(), providers=["CPUExecutionProvider"])
-        clock, ticks, of_row, count = Clock(1, [c.hold_rows for c in spec.channels], spec.period_s, spec.window), [], [], 0
+        graph.graph.output.extend(
+            onnx.ValueInfoProto(name=name) for name in ("embedding", "restored")
+        )
+        self._session = import_onnxruntime().InferenceSession(
+            graph.SerializeToString(), providers=["CPUExecutionProvider"]
+        )
+        clock, ticks, of_row, count = (
+            Clock(1, [c.hold_rows for c in spec.channels], spec.period_s, spec.window),
+            [],
+            [],
+            0,
+        )
         for first in range(0, len(values), BLOCK_ROWS):
             rows = slice(first, first + BLOCK_ROWS)
             block = clock.advance(values[None, rows], None if times_s is None else times_s[rows])
             ticks.append(block.values[0])
-            of_row.append(count + (np.arange(len(ticks[-1])) if block.of_row is None else block.of_row))
+            of_row.append(
+                count + (np.arange(len(ticks[-1])) if block.of_row is None else block.of_row)
+            )
             count += len(ticks[-1])
         self._ticks, self._tick_of_row = np.concatenate(ticks), np.concatenate(of_row)
 
     def at(self, rows: Ints) -> tuple[Floats, Floats]:
-        """The embeddings of the windows that end at `rows`, and the values expected at those rows."""
-        parts = [self._block(rows[i : i + BLOCK_WINDOWS]) for i in range(0, len(rows), BLOCK_WINDOWS)]
+        """The embeddings of the windows that end at `rows`, and the values expected there."""
+        parts = [
+            self._block(rows[i : i + BLOCK_WINDOWS]) for i in range(0, len(rows), BLOCK_WINDOWS)
+        ]
         embeddings, expected = map(np.concatenate, zip(*parts, strict=True))
         return embeddings, expected
 

@@ -30,36 +30,59 @@ MAPPED_WINDOWS = 600
 SHADED_STRETCHES = 5000
 
 
-def render(detector: Detector, model: ModelFile, table: Table, result: Result, notices: list[str]) -> str:
+def render(
+    detector: Detector, model: ModelFile, table: Table, result: Result, notices: list[str]
+) -> str:
     values, times_s = model_values(detector, table), table.times_s
     place = np.arange(len(table), dtype=np.float64) if times_s is None else 1000 * times_s
     insight = Insight(model, values, times_s)
-    strongest = sorted(enumerate(result.events, 1), key=lambda pair: -pair[1].peak_score / pair[1].threshold)
+    strongest = sorted(
+        enumerate(result.events, 1), key=lambda pair: -pair[1].peak_score / pair[1].threshold
+    )
     listed = sorted(strongest[:LISTED_EVENTS], key=lambda pair: pair[0])
     kept = extremes(result.score[:, None], TIMELINE_BUCKETS)
     data = {
         "timed": times_s is not None,
-        "timeline": {"x": _packed(place[kept]), "score": _packed(result.score[kept]), "threshold": _packed(result.threshold[kept])},
-        "alarms": _spans(place, np.array([(e.start_row, e.end_row + 1) for e in result.events], int).reshape(-1, 2)),
+        "timeline": {
+            "x": _packed(place[kept]),
+            "score": _packed(result.score[kept]),
+            "threshold": _packed(result.threshold[kept]),
+        },
+        "alarms": _spans(
+            place,
+            np.array([(e.start_row, e.end_row + 1) for e in result.events], int).reshape(-1, 2),
+        ),
         "labels": None if table.labels is None else _spans(place, stretches(table.labels)),
-        "events": [_event(number, event, detector, values, place, insight) for number, event in listed],
-        "relevance": sorted(zip(detector.channels, model.relevance, strict=True), key=lambda pair: -abs(pair[1]))[:15],
+        "events": [
+            _event(number, event, detector, values, place, insight) for number, event in listed
+        ],
+        "relevance": sorted(
+            zip(detector.channels, model.relevance, strict=True), key=lambda pair: -abs(pair[1])
+        )[:15],
         "distribution": _distribution(result),
         "threshold": float(detector.rule.base),
         "map": _map(result, place, insight),
     }
     blame = [name for event in result.events for name in event.channels[:1]]
     files = resources.files("calad_edge.report")
-    template = jinja2.Template((files / "page.html").read_text("utf-8"), autoescape=True, undefined=jinja2.StrictUndefined)
-    return template.render(
+    template = jinja2.Template(
+        (files / "page.html").read_text("utf-8"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    page: str = template.render(
         source=table.source.replace("\\", "/").rsplit("/", 1)[-1],
         rows=len(table),
         span=[_when(None if times_s is None else times_s[row], row) for row in (0, len(table) - 1)],
         zoned=table.zoned,
         event_count=len(result.events),
-        events=[asdict(e) | {"number": n, "start": _when(e.start_s, e.start_row), "length": _length(e)} for n, e in listed],
+        events=[
+            asdict(e) | {"number": n, "start": _when(e.start_s, e.start_row), "length": _length(e)}
+            for n, e in listed
+        ],
         alarm_share=result.label.mean(),
-        blamed=[(name, blame.count(name)) for name in sorted(dict.fromkeys(blame), key=blame.count, reverse=True)[:3]],
+        blamed=[
+            (name, blame.count(name))
+            for name in sorted(dict.fromkeys(blame), key=blame.count, reverse=True)[:3]
+        ],
         notices=notices,
         spec=model.spec,
         chosen=sum(coefficient != 0 for coefficient in model.relevance),
@@ -69,6 +92,7 @@ def render(detector: Detector, model: ModelFile, table: Table, result: Result, n
         plotly=(resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
         data=json.dumps(data).replace("<", "\\u003c"),
     )
+    return page
 
 
 def extremes(values: NDArray[Any], buckets: int) -> Ints:
@@ -76,23 +100,42 @@ def extremes(values: NDArray[Any], buckets: int) -> Ints:
     if len(values) <= 2 * buckets:
         return np.arange(len(values))
     size = -(-len(values) // buckets)
-    padded = np.pad(values, ((0, -len(values) % size), (0, 0)), constant_values=np.nan).reshape(-1, size, values.shape[1])
-    picks = np.hstack([np.nan_to_num(padded, nan=np.inf).argmin(axis=1), np.nan_to_num(padded, nan=-np.inf).argmax(axis=1)])
-    return np.unique(np.r_[0, (picks + size * np.arange(len(picks))[:, None]).ravel(), len(values) - 1])
+    padded = np.pad(values, ((0, -len(values) % size), (0, 0)), constant_values=np.nan).reshape(
+        -1, size, values.shape[1]
+    )
+    picks = np.hstack(
+        [
+            np.nan_to_num(padded, nan=np.inf).argmin(axis=1),
+            np.nan_to_num(padded, nan=-np.inf).argmax(axis=1),
+        ]
+    )
+    return np.unique(
+        np.r_[0, (picks + size * np.arange(len(picks))[:, None]).ravel(), len(values) - 1]
+    )
 
 
-def _event(number: int, event: Event, detector: Detector, values: Floats, place: Floats, insight: Insight) -> dict[str, Any]:
+def _event(
+    number: int, event: Event, detector: Detector, values: Floats, place: Floats, insight: Insight
+) -> dict[str, Any]:
     margin = max(detector.window, (event.end_row - event.start_row) // 2)
     first, end = max(0, event.start_row - 2 * margin), min(len(values), event.end_row + margin + 1)
     columns = [detector.channels.index(name) for name in event.channels[:SHOWN_CHANNELS]]
-    rows = first + extremes(values[first:end, columns or [0]], 2 * EVENT_BUCKETS // max(1, len(columns)) + EVENT_BUCKETS // 4)
+    rows = first + extremes(
+        values[first:end, columns or [0]],
+        2 * EVENT_BUCKETS // max(1, len(columns)) + EVENT_BUCKETS // 4,
+    )
     _, expected = insight.at(rows)
     return {
         "number": number,
         "span": place[[event.start_row, event.end_row]].tolist(),
         "x": _packed(place[rows]),
         "channels": [
-            {"name": detector.channels[c], "measured": _packed(values[rows, c]), "expected": _packed(expected[:, c])} for c in columns
+            {
+                "name": detector.channels[c],
+                "measured": _packed(values[rows, c]),
+                "expected": _packed(expected[:, c]),
+            }
+            for c in columns
         ],
     }
 
@@ -109,28 +152,45 @@ def _distribution(result: Result) -> dict[str, Any]:
     scored = ~np.isnan(result.score)
     decades = np.log10(result.score[scored].clip(1e-6))
     edges = np.histogram_bin_edges(decades, 50)
-    counts = [np.histogram(decades[result.label[scored] == label], edges)[0].tolist() for label in (0, 1)]
+    counts = [
+        np.histogram(decades[result.label[scored] == label], edges)[0].tolist() for label in (0, 1)
+    ]
     return {"edges": (10.0 ** edges.astype(float)).tolist(), "calm": counts[0], "alarm": counts[1]}
 
 
 def _map(result: Result, place: Floats, insight: Insight) -> dict[str, Any] | None:
     random, scored = np.random.default_rng(0), ~np.isnan(result.score)
-    calm, alarming = (random.permutation(np.flatnonzero(scored & (result.label == label))) for label in (0, 1))
+    calm, alarming = (
+        random.permutation(np.flatnonzero(scored & (result.label == label))) for label in (0, 1)
+    )
     rows = np.r_[calm[:MAPPED_WINDOWS], alarming[: MAPPED_WINDOWS // 3]]
     embeddings, _ = insight.at(rows)
     if len(np.unique(embeddings, axis=0)) < 10:
         return None
-    points = TSNE(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=0).fit_transform(embeddings)
-    return {"points": points.astype(float).round(2).tolist(), "alarm": result.label[rows].tolist(), "x": place[rows].tolist()}
+    points = TSNE(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=0).fit_transform(
+        embeddings
+    )
+    return {
+        "points": points.astype(float).round(2).tolist(),
+        "alarm": result.label[rows].tolist(),
+        "x": place[rows].tolist(),
+    }
 
 
 def _packed(values: NDArray[Any]) -> list[Any]:
     """An array as its item size and its bytes: a third of the size of decimals."""
-    return [values.itemsize, base64.b64encode(values.astype(values.dtype.newbyteorder("<")).tobytes()).decode()]
+    return [
+        values.itemsize,
+        base64.b64encode(values.astype(values.dtype.newbyteorder("<")).tobytes()).decode(),
+    ]
 
 
 def _when(time_s: float | None, row: int) -> str:
-    return f"row {row:,}" if time_s is None else str(np.datetime64(round(time_s), "s")).replace("T", " ")
+    return (
+        f"row {row:,}"
+        if time_s is None
+        else str(np.datetime64(round(time_s), "s")).replace("T", " ")
+    )
 
 
 def _length(event: Event) -> str:
@@ -138,5 +198,9 @@ def _length(event: Event) -> str:
         rows = event.end_row - event.start_row + 1
         return f"{rows:,} row{'s' * (rows > 1)}"
     seconds = event.end_s - event.start_s
-    size, unit = next((size, unit) for size, unit in ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * size or size == 1)
+    size, unit = next(
+        (size, unit)
+        for size, unit in ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
+        if seconds >= 2 * size or size == 1
+    )
     return f"{seconds / size:.3g} {unit}"

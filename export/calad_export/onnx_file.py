@@ -30,30 +30,59 @@ class Exported:
 
 
 def export_onnx(
-    scorer: nn.Module, spec: Spec, example: Singles, *, source: str, relevance: tuple[float, ...], architecture: Hashable, profile: Profile, fp16_part: str | None = None
+    scorer: nn.Module,
+    spec: Spec,
+    example: Singles,
+    *,
+    source: str,
+    relevance: tuple[float, ...],
+    architecture: Hashable,
+    profile: Profile,
+    fp16_part: str | None = None,
 ) -> Exported:
     """`example` is one normal window. `fp16_part` names the submodule that runs in FP16."""
     traced = copy.deepcopy(scorer).cpu().eval()
     if fp16_part:
         traced.get_submodule(fp16_part).half()
     series = _test_series(example, spec)
-    graph = to_graph(traced, torch.from_numpy(np.stack([series[: spec.window + 2]] * 2)), architecture)
+    graph = to_graph(
+        traced, torch.from_numpy(np.stack([series[: spec.window + 2]] * 2)), architecture
+    )
     backend = OnnxRuntime(graph.SerializeToString())
     loop = np.concatenate([series, series[: spec.window - 1]])
     pieces = [loop[None, first : first + spec.window + 63] for first in range(0, len(series), 64)]
-    self_test = SelfTest(series, np.concatenate([summary(backend.run(piece))[0] for piece in pieces]))
+    self_test = SelfTest(
+        series, np.concatenate([summary(backend.run(piece))[0] for piece in pieces])
+    )
 
     allowed, worst = MOST_FP16_SHIFT if fp16_part else TOLERANCE["fp32"], 0.0
     for inputs in [*pieces, *(self_test.tile(*shape, spec.window)[0] for shape in CHECKED_SHAPES)]:
         with torch.no_grad():
-            expected = summary(Outputs(*(output.numpy() for output in scorer(torch.from_numpy(inputs))[:4])))
+            expected = summary(
+                Outputs(*(output.numpy() for output in scorer(torch.from_numpy(inputs))[:4]))
+            )
         worst = max(worst, deviation(summary(backend.run(inputs)), expected, spec, allowed))
         if worst > allowed:
-            fix = "Export without --fp16." if fp16_part else "Upgrade torch, onnxscript and onnxruntime."
-            raise ModelError(f"The ONNX graph differs from PyTorch by {worst:.1%} at shape {inputs.shape}, so nothing was written. {fix}")
+            fix = (
+                "Export without --fp16."
+                if fp16_part
+                else "Upgrade torch, onnxscript and onnxruntime."
+            )
+            raise ModelError(
+                f"The ONNX graph differs from PyTorch by {worst:.1%} at shape {inputs.shape}, so "
+                f"nothing was written. {fix}"
+            )
 
     precision = "fp16" if fp16_part else "fp32"
-    draft = ModelFile(data=b"", spec=spec, source=source, relevance=relevance, precision=precision, profile=profile, self_test=self_test)
+    draft = ModelFile(
+        data=b"",
+        spec=spec,
+        source=source,
+        relevance=relevance,
+        precision=precision,
+        profile=profile,
+        self_test=self_test,
+    )
     onnx.helper.set_model_props(graph, draft.metadata())
     return Exported(parse_model(seal(graph.SerializeToString())), worst)
 

@@ -32,7 +32,9 @@ def to_graph(scorer: nn.Module, example: Tensor, architecture: Hashable) -> onnx
         model = onnx.load_from_string(trace)
         for stored in model.graph.initializer:
             if stored.name in tensors:
-                stored.CopyFrom(onnx.numpy_helper.from_array(tensors[stored.name].detach().numpy(), stored.name))
+                stored.CopyFrom(
+                    onnx.numpy_helper.from_array(tensors[stored.name].detach().numpy(), stored.name)
+                )
         model = ir.to_proto(onnxscript.optimizer.optimize(ir.from_proto(model)))
     graph = model.graph
     del graph.value_info[:], graph.output[len(Outputs._fields) :]
@@ -40,7 +42,10 @@ def to_graph(scorer: nn.Module, example: Tensor, architecture: Hashable) -> onnx
         del item.metadata_props[:]  # stack traces, with the paths of the exporting machine
     for tensor in (*graph.input, *graph.output):
         streams, second = tensor.type.tensor_type.shape.dim[:2]
-        streams.dim_param, second.dim_param = "streams", "rows" if tensor.name == INPUT else "windows"
+        streams.dim_param, second.dim_param = (
+            "streams",
+            "rows" if tensor.name == INPUT else "windows",
+        )
     model.ir_version = 8  # all that opset 18 needs, and what older runtimes on devices read
     onnx.checker.check_model(model, full_check=True)
     return model
@@ -50,11 +55,19 @@ def _trace(scorer: nn.Module, example: Tensor) -> bytes:
     """`example` needs two streams and several windows: the exporter would freeze a size of 1."""
     axes = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
     program = torch.onnx.export(
-        scorer, (example,), dynamo=True, opset_version=OPSET, dynamic_shapes=(axes,), optimize=False,
-        input_names=[INPUT], output_names=[*Outputs._fields, *TAPS], external_data=False, verbose=False,
-    )  # fmt: skip
+        scorer,
+        (example,),
+        dynamo=True,
+        opset_version=OPSET,
+        dynamic_shapes=(axes,),
+        optimize=False,
+        input_names=[INPUT],
+        output_names=[*Outputs._fields, *TAPS],
+        external_data=False,
+        verbose=False,
+    )
     assert program is not None
-    return program.model_proto.SerializeToString()
+    return bytes(program.model_proto.SerializeToString())
 
 
 @contextmanager

@@ -10,6 +10,15 @@ from calad_runtime.stream import Stream, Streams
 
 __version__ = "0.1.0"
 __all__ = [
-    "BackendError", "CaladError", "Detector", "Event", "InputError", "Mark", "ModelError",
-    "Profile", "Result", "Stream", "Streams",
+    "BackendError",
+    "CaladError",
+    "Detector",
+    "Event",
+    "InputError",
+    "Mark",
+    "ModelError",
+    "Profile",
+    "Result",
+    "Stream",
+    "Streams",
 ]

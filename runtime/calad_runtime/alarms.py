@@ -27,9 +27,15 @@ class AlarmRule:
 
     def __init__(self, trained: float, sensitivity: float, threshold: Threshold) -> None:
         if not 0.01 <= sensitivity <= 100:
-            raise InputError(f"The sensitivity is {sensitivity}. Choose 0.01 to 100; 2 halves the threshold.")
-        if threshold not in ("auto", "fixed") and (isinstance(threshold, str) or not 0 < threshold < math.inf):
-            raise InputError(f"The threshold is {threshold!r}. Choose auto, fixed or a number above 0.")
+            raise InputError(
+                f"The sensitivity is {sensitivity}. Choose 0.01 to 100; 2 halves the threshold."
+            )
+        if threshold not in ("auto", "fixed") and (
+            isinstance(threshold, str) or not 0 < threshold < math.inf
+        ):
+            raise InputError(
+                f"The threshold is {threshold!r}. Choose auto, fixed or a number above 0."
+            )
         self.trained = trained if isinstance(threshold, str) else float(threshold)
         self.sensitivity, self.follows = sensitivity, threshold == "auto"
         self.base = np.float32(self.trained / sensitivity)
@@ -60,7 +66,7 @@ class Alarms:
             if not self.filled:
                 self._close_block()
         gain = HEADROOM / self._rule.sensitivity if self._rule.follows else 0.0
-        return np.maximum(self._rule.base, levels * np.float32(gain))
+        return (levels * np.float32(gain)).clip(min=self._rule.base)
 
     def labels(self, scores: Singles, thresholds: Singles) -> Flags:
         """An alarm opens above the threshold and holds until the score falls well below it."""

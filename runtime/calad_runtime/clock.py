@@ -28,9 +28,20 @@ class Ticks(NamedTuple):
 class Clock:
     """One clock for streams that tick together."""
 
-    STATE = ("held", "seen_tick", "tick", "anchor_s", "newest_s", "late_run", "late_rows", "repeated_rows")
+    STATE = (
+        "held",
+        "seen_tick",
+        "tick",
+        "anchor_s",
+        "newest_s",
+        "late_run",
+        "late_rows",
+        "repeated_rows",
+    )
 
-    def __init__(self, streams: int, hold_rows: Sequence[int], period_s: float | None, window: int) -> None:
+    def __init__(
+        self, streams: int, hold_rows: Sequence[int], period_s: float | None, window: int
+    ) -> None:
         self._hold_rows, self.period_s, self._window = np.array(hold_rows), period_s, window
         self.held = np.full((streams, len(hold_rows)), np.nan)
         self.seen_tick = np.full(self.held.shape, NEVER)
@@ -57,7 +68,10 @@ class Clock:
         """The usual live case, one punctual row, without the cost of array arithmetic."""
         if len(times_s) > 1 or self.period_s is None or self.newest_s == -np.inf:
             return False
-        before, now = (((t - self.anchor_s) / self.period_s + 0.5) // 1 for t in (self.newest_s, float(times_s[0])))
+        before, now = (
+            ((t - self.anchor_s) / self.period_s + 0.5) // 1
+            for t in (self.newest_s, float(times_s[0]))
+        )
         if now != before + 1:
             return False
         self.newest_s, self.late_run = float(times_s[0]), 0
@@ -75,7 +89,10 @@ class Clock:
         while first < len(times_s):
             ahead = np.maximum.accumulate(np.r_[newest[first], times_s[first:]])
             newest[first:] = ahead
-            late[first:], repeated[first:] = times_s[first:] < ahead[:-1], times_s[first:] == ahead[:-1]
+            late[first:], repeated[first:] = (
+                times_s[first:] < ahead[:-1],
+                times_s[first:] == ahead[:-1],
+            )
             place = np.arange(len(ahead) - 1)
             run = place - np.maximum.accumulate(np.where(late[first:], -1 - self.late_run, place))
             if run.max() <= self._window:
@@ -97,20 +114,28 @@ class Clock:
         anchor_row = np.maximum.accumulate(np.where(gaps, np.arange(1, len(newest_s)), 0))
         anchors_s = np.r_[self.anchor_s, newest_s[1:]][anchor_row]
         self.anchor_s = float(anchors_s[-1])
-        before, now = (np.floor((t - anchors_s) / self.period_s + 0.5) for t in (newest_s[:-1], newest_s[1:]))
+        before, now = (
+            np.floor((t - anchors_s) / self.period_s + 0.5) for t in (newest_s[:-1], newest_s[1:])
+        )
         return np.where(gaps, np.clip(elapsed, 1, 2**31), now - before).astype(np.int64), gaps
 
     def _hold(self, values: Floats, steps: Ints, gaps: Flags) -> Ticks:
         """Carry good values forward, through empty cells and through ticks that got no row."""
         row_tick = self.tick + np.cumsum(steps)
         good = np.isfinite(values)
-        seen = np.concatenate([self.seen_tick[:, None], np.where(good, row_tick[:, None], NEVER)], axis=1)
+        seen = np.concatenate(
+            [self.seen_tick[:, None], np.where(good, row_tick[:, None], NEVER)], axis=1
+        )
         held = np.concatenate([self.held[:, None], values], axis=1)
         source = np.zeros(held.shape, np.int64)
         source[:, 1:] = good * np.arange(1, len(steps) + 1)[:, None]
         np.maximum.accumulate(source, axis=1, out=source)
         held, seen = np.take_along_axis(held, source, 1), np.take_along_axis(seen, source, 1)
-        self.held, self.seen_tick, self.tick = held[:, -1].copy(), seen[:, -1].copy(), int(row_tick[-1])
+        self.held, self.seen_tick, self.tick = (
+            held[:, -1].copy(),
+            seen[:, -1].copy(),
+            int(row_tick[-1]),
+        )
 
         brought = np.where(gaps, 1, steps)
         of_row = np.cumsum(brought) - 1
@@ -119,4 +144,6 @@ class Clock:
         known = row + (ticks_early == 0)  # a skipped tick knows only the rows before it
         age_rows = (row_tick[row] - ticks_early)[:, None] - seen[:, known]
         on_clock = np.where(age_rows <= self._hold_rows, held[:, known], np.nan)
-        return Ticks(on_clock, gaps[row] if gaps.any() else None, None if (brought == 1).all() else of_row)
+        return Ticks(
+            on_clock, gaps[row] if gaps.any() else None, None if (brought == 1).all() else of_row
+        )

@@ -1,4 +1,4 @@
-"""What the two command lines share: error handling, and the options of the alarm rule and of marks."""
+"""What the two command lines share: error handling, and the options for alarms and marks."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ def exit_code(command: Callable[[], int | None]) -> int:
     except CaladError as error:
         message = str(error)
     except OSError as error:
-        message = f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, the rights and the free space."
+        message = (
+            f"{error.filename or 'A file'}: {error.strerror or error}. "
+            "Check the path, the rights and the free space."
+        )
     except MemoryError:
         message = "The memory ran out. Give less data at a time."
     print(f"Error: {message}", file=sys.stderr)
@@ -43,20 +46,34 @@ def parse_threshold(text: str) -> Threshold:
     try:
         return "auto" if text == "auto" else "fixed" if text == "fixed" else float(text)
     except ValueError:
-        raise InputError(f"--threshold is {text!r}. Choose auto, fixed or a number above 0.") from None
+        raise InputError(
+            f"--threshold is {text!r}. Choose auto, fixed or a number above 0."
+        ) from None
 
 
 def mark_recording(
-    detector: Detector, values: Floats, times_s: Floats | None, *, start: str | None, end: str | None,
-    rows: str | None, event: int | None, note: str, first_row: int = 0,
-) -> Mark:  # fmt: skip
+    detector: Detector,
+    values: Floats,
+    times_s: Floats | None,
+    *,
+    start: str | None,
+    end: str | None,
+    rows: str | None,
+    event: int | None,
+    note: str,
+    first_row: int = 0,
+) -> Mark:
     """Mark the part of a recording that the options choose. Its rows count from `first_row`."""
     if [bool(start or end), bool(rows), event is not None].count(True) != 1:
-        raise InputError("Say what to mark in one way: --from and --to, --rows FIRST:LAST, or --event N.")
+        raise InputError(
+            "Say what to mark in one way: --from and --to, --rows FIRST:LAST, or --event N."
+        )
     if event is not None:
         events = detector.score(values, times_s).events
         if not 1 <= event <= len(events):
-            raise InputError(f"There is no event {event}: the data has {len(events)}, counted from 1.")
+            raise InputError(
+                f"There is no event {event}: the data has {len(events)}, counted from 1."
+            )
         first, last = events[event - 1].start_row, events[event - 1].end_row
     elif rows:
         try:
@@ -65,17 +82,24 @@ def mark_recording(
             raise InputError(f"--rows is {rows!r}. Write FIRST:LAST, as in 1200:1350.") from None
     else:
         if times_s is None or not (start and end):
-            raise InputError("--from and --to go together, and need data with times. Otherwise give --rows.")
+            raise InputError(
+                "--from and --to go together, and need data with times. Otherwise give --rows."
+            )
         start_s, end_s = seconds([start, end], 2)
         if not len(inside := np.flatnonzero((times_s >= start_s) & (times_s <= end_s))):
-            raise InputError(f"No row lies in that range: the data runs from {iso(times_s[0])} to {iso(times_s[-1])}.")
+            raise InputError(
+                "No row lies in that range: "
+                f"the data runs from {iso(times_s[0])} to {iso(times_s[-1])}."
+            )
         first, last = int(inside[0]), int(inside[-1])
     return detector.mark_normal(values, times_s, rows=(first, last), note=note)
 
 
 def describe_mark(mark: Mark) -> str:
     when = f", {iso(mark.start_s)} to {iso(mark.end_s)}" if mark.start_s is not None else ""
-    return f"Mark {mark.id}: {mark.rows} rows{when}, on {', '.join(mark.channels)}. {mark.note}".strip()
+    return (
+        f"Mark {mark.id}: {mark.rows} rows{when}, on {', '.join(mark.channels)}. {mark.note}"
+    ).strip()
 
 
 def list_or_undo(detector: Detector, undo: int | None) -> None:

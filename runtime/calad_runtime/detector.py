@@ -26,7 +26,7 @@ MOST_MARK_TICKS = 20_000
 
 
 class Detector:
-    """Safe to share between threads. It prints nothing, and starts no thread unless `threads` asks."""
+    """Safe to share between threads. It prints nothing, and starts no thread unasked."""
 
     def __init__(
         self,
@@ -40,10 +40,18 @@ class Detector:
     ) -> None:
         self.spec, self.source = model.spec, model.source
         self.channels, self.window = model.spec.names, model.spec.window
-        self.rule, self.inputs = AlarmRule(model.spec.threshold, sensitivity, threshold), Inputs(model.spec)
+        self.rule, self.inputs = (
+            AlarmRule(model.spec.threshold, sensitivity, threshold),
+            Inputs(model.spec),
+        )
         opened, self.passed_over = open_backend(backend, model, path, threads)
         self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec)
-        self.marks = Marks(path.with_suffix(".marks") if path else None, model.spec, self.scorer, float(self.rule.base))
+        self.marks = Marks(
+            path.with_suffix(".marks") if path else None,
+            model.spec,
+            self.scorer,
+            float(self.rule.base),
+        )
 
     @classmethod
     def load(
@@ -95,21 +103,30 @@ class Detector:
             streams.restore(state)
         return streams
 
-    def mark_normal(self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = "") -> Mark:
+    def mark_normal(
+        self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
+    ) -> Mark:
         """Mark a recording as normal, or its `rows` (first, last). See also `detector.marks`."""
         block = np.atleast_2d(self.inputs.values(values))
         times_s = None if times is None else seconds(times, len(block))
         first, last = rows or (0, len(block) - 1)
         if not 0 <= first <= last < len(block):
-            raise InputError(f"Rows {first} to {last} are not within the {len(block)} rows of the data.")
+            raise InputError(
+                f"Rows {first} to {last} are not within the {len(block)} rows of the data."
+            )
         clock = Clock(1, [c.hold_rows for c in self.spec.channels], self.spec.period_s, self.window)
         part = slice(max(0, first - 64 * self.window), last + 1)
         ticks = clock.advance(block[None, part], None if times_s is None else times_s[part])
-        first_tick = first - part.start if ticks.of_row is None else ticks.of_row[first - part.start]
-        series = ticks.values[0, max(0, first_tick - self.window + 1) :].clip(-LARGEST_VALUE, LARGEST_VALUE)
+        first_tick = (
+            first - part.start if ticks.of_row is None else ticks.of_row[first - part.start]
+        )
+        series = ticks.values[0, max(0, first_tick - self.window + 1) :].clip(
+            -LARGEST_VALUE, LARGEST_VALUE
+        )
         if not self.window <= len(series) <= MOST_MARK_TICKS:
             raise InputError(
-                f"A mark takes {self.window} to {MOST_MARK_TICKS:,} rows, those of its first window "
+                f"A mark takes {self.window} to {MOST_MARK_TICKS:,} rows, those of its "
+                "first window "
                 f"included, and this has {len(series):,}. For a longer stretch, train on it."
             )
         start_s, end_s = (None, None) if times_s is None else times_s[[first, last]].tolist()

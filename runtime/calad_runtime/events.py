@@ -34,12 +34,16 @@ class Event:
 
     def to_json(self, *, zoned: bool = True) -> dict[str, Any]:
         fields = asdict(self)
-        times = {name: iso(fields.pop(f"{name}_s"), zoned=zoned) for name in ("start", "end", "peak")}
+        times = {
+            name: iso(fields.pop(f"{name}_s"), zoned=zoned) for name in ("start", "end", "peak")
+        }
         rounded = {name: float(f"{fields[name]:.6g}") for name in ("peak_score", "threshold")}
         return times | fields | rounded
 
 
-def blamed(names: tuple[str, ...], contribution: Floats | Singles, most: int = MOST_BLAMED) -> tuple[str, ...]:
+def blamed(
+    names: tuple[str, ...], contribution: Floats | Singles, most: int = MOST_BLAMED
+) -> tuple[str, ...]:
     order = np.argsort(-contribution, kind="stable")[:most]
     least = LEAST_SHARE * contribution[order[0]]
     return tuple(names[i] for i in order if contribution[i] > least)
@@ -52,19 +56,31 @@ class Events:
         self.blame = np.zeros((streams, len(names)))
 
     def update(
-        self, first_row: int, times_s: Floats | None, labels: Flags, scores: Singles, thresholds: Singles, contribution: Singles
+        self,
+        first_row: int,
+        times_s: Floats | None,
+        labels: Flags,
+        scores: Singles,
+        thresholds: Singles,
+        contribution: Singles,
     ) -> tuple[list[Event], list[Event]]:
-        """The events that these rows open, as they stood at their first row, and those they close."""
+        """The events that these rows open, as at their first row, and those that they close."""
         opened: list[Event] = []
         closed: list[Event] = []
         if not self.open and not labels.any():
             return opened, closed
 
         def moment(kind: str, row: int) -> dict[str, Any]:
-            return {f"{kind}_row": first_row + row, f"{kind}_s": None if times_s is None else float(times_s[row])}
+            return {
+                f"{kind}_row": first_row + row,
+                f"{kind}_s": None if times_s is None else float(times_s[row]),
+            }
 
         def peak(stream: int, row: int) -> dict[str, Any]:
-            return moment("peak", row) | {"peak_score": float(scores[stream, row]), "threshold": float(thresholds[stream, row])}
+            return moment("peak", row) | {
+                "peak_score": float(scores[stream, row]),
+                "threshold": float(thresholds[stream, row]),
+            }
 
         def close_if_quiet(stream: int, row: int) -> None:
             if stream in self.open and first_row + row - self.open[stream].end_row > QUIET_ROWS:
@@ -79,7 +95,13 @@ class Events:
                 close_if_quiet(stream, start)
                 if (event := self.open.get(stream)) is None:
                     channels = blamed(self._names, contribution[stream, start])
-                    event = Event(stream=stream, channels=channels, **moment("start", start), **moment("end", start), **peak(stream, start))
+                    event = Event(
+                        stream=stream,
+                        channels=channels,
+                        **moment("start", start),
+                        **moment("end", start),
+                        **peak(stream, start),
+                    )
                     opened.append(event)
                 higher = peak(stream, top) if scores[stream, top] > event.peak_score else {}
                 self.open[stream] = replace(event, **moment("end", int(rows[-1])), **higher)

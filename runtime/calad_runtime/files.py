@@ -70,7 +70,9 @@ def check_version(found: object, newest: int, source: object) -> None:
         )
 
 
-def save_arrays(path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> None:
+def save_arrays(
+    path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: Arrays
+) -> None:
     """Write one line of JSON, the arrays' bytes, then the SHA-256 of both."""
     layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     line = json.dumps({"kind": kind, "version": version, "arrays": layout, **header})
@@ -81,7 +83,9 @@ def save_arrays(path: PathLike, kind: str, version: int, header: dict[str, Any],
 def load_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], Arrays]:
     data = read_bytes(path, kind)
     body = data[:-DIGEST_BYTES]
-    damaged = ModelError(f"{path} is damaged, or is no {kind}. Restore it from a copy, or delete it.")
+    damaged = ModelError(
+        f"{path} is damaged, or is no {kind}. Restore it from a copy, or delete it."
+    )
     if hashlib.sha256(body).digest() != data[-DIGEST_BYTES:]:
         raise damaged
     try:

@@ -23,16 +23,23 @@ Columns = list[NDArray[Any]]  # in the order of FIELDS; each starts with (stream
 
 
 class Group:
-    def __init__(self, streams: int, spec: Spec, scorer: WindowScorer, rule: AlarmRule, marks: Marks) -> None:
+    def __init__(
+        self, streams: int, spec: Spec, scorer: WindowScorer, rule: AlarmRule, marks: Marks
+    ) -> None:
         self._spec, self._scorer, self._rule, self._marks = spec, scorer, rule, marks
         self._monitored = np.array([channel.role == "monitored" for channel in spec.channels])
         self._block_rows = max(1, max(BLOCK_WINDOWS, scorer.backend.batch_windows) // streams)
         self._by_argmax = spec.label_rule == "argmax" and rule.follows and rule.sensitivity == 1
-        self.clock = Clock(streams, [c.hold_rows for c in spec.channels], spec.period_s, spec.window)
+        self.clock = Clock(
+            streams, [c.hold_rows for c in spec.channels], spec.period_s, spec.window
+        )
         self.alarms, self.events = Alarms(streams, rule), Events(streams, spec.names)
         self.rows = 0
         shape = (streams, 1, len(spec.channels))
-        self._recent, self._end = np.full((streams, spec.window + SPARE_ROWS, shape[2]), ABSENT), spec.window - 1
+        self._recent, self._end = (
+            np.full((streams, spec.window + SPARE_ROWS, shape[2]), ABSENT),
+            spec.window - 1,
+        )
         self._present_ticks, self._all_present = np.zeros(shape, np.int64), False
         no = np.zeros(shape[:2], bool)
         self._latest: Columns = [
@@ -40,7 +47,9 @@ class Group:
             np.zeros(shape, np.float32), np.ones(shape, bool),
         ]  # fmt: skip
 
-    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Event], list[Event]]:
+    def advance(
+        self, values: Floats, times_s: Floats | None
+    ) -> tuple[Columns, list[Event], list[Event]]:
         """Take (streams, rows, channels). Returns the columns, and the closed and opened events."""
         rows, step = values.shape[1], self._block_rows
         if 0 < rows <= step:
@@ -49,14 +58,18 @@ class Group:
         closed, opened = [], []
         for first in range(0, rows, step):
             block = slice(first, first + step)
-            parts, now_closed, now_opened = self._advance(values[:, block], None if times_s is None else times_s[block])
+            parts, now_closed, now_opened = self._advance(
+                values[:, block], None if times_s is None else times_s[block]
+            )
             closed += now_closed
             opened += now_opened
             for column, part in zip(columns, parts, strict=True):
                 column[:, block] = part
         return columns, closed, opened
 
-    def _advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Event], list[Event]]:
+    def _advance(
+        self, values: Floats, times_s: Floats | None
+    ) -> tuple[Columns, list[Event], list[Event]]:
         ticks = self.clock.advance(values, times_s)
         columns = self._judge(ticks) if ticks.values.shape[1] else [a[:, :0] for a in self._latest]
         if ticks.of_row is not None:  # a row that brings no tick repeats the result before it
@@ -64,7 +77,9 @@ class Group:
             columns = [np.concatenate(pair, axis=1)[:, ticks.of_row + 1] for pair in pairs]
         self._latest = [column[:, -1:].copy() for column in columns]
         score, label, threshold, _, _, contribution, _ = columns
-        opened, closed = self.events.update(self.rows, times_s, label, score, threshold, contribution)
+        opened, closed = self.events.update(
+            self.rows, times_s, label, score, threshold, contribution
+        )
         self.rows += values.shape[1]
         return columns, closed, opened
 
@@ -81,7 +96,10 @@ class Group:
         marked = self._marks.excuse(series, score, contribution)
         alarming = np.where(marked, np.float32(0), score) if self._marks else score
         if self._by_argmax:  # equation 12, and the score at which it would tip
-            label, threshold = (by_graph == 1) & (alarming > 0), 1 - probabilities[..., 1:].max(axis=-1)
+            label, threshold = (
+                (by_graph == 1) & (alarming > 0),
+                1 - probabilities[..., 1:].max(axis=-1),
+            )
             return [score, label, threshold, np.zeros_like(label), marked, contribution, stale]
         threshold = self.alarms.thresholds(alarming)
         label = self.alarms.labels(alarming, threshold)
@@ -93,7 +111,9 @@ class Group:
         broken_at = np.where(missing, place, -self._present_ticks)
         if restarts is not None:
             broken_at[:, restarts] = np.maximum(broken_at, place - 1)[:, restarts]
-        present_ticks = np.minimum(place - np.maximum.accumulate(broken_at, axis=1), self._spec.window)
+        present_ticks = np.minimum(
+            place - np.maximum.accumulate(broken_at, axis=1), self._spec.window
+        )
         stale = present_ticks < self._spec.window
         self._present_ticks, self._all_present = present_ticks[:, -1:], not stale[:, -1].any()
         blind = stale[..., self._monitored].all(axis=-1)
@@ -114,8 +134,14 @@ class Group:
         return self._recent[:, self._end - self._spec.window + 1 : self._end]
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
-        arrays = {"lead": self._lead(), "present_ticks": self._present_ticks, "blame": self.events.blame}
-        arrays |= {f"latest.{name}": array for name, array in zip(FIELDS, self._latest, strict=True)}
+        arrays = {
+            "lead": self._lead(),
+            "present_ticks": self._present_ticks,
+            "blame": self.events.blame,
+        }
+        arrays |= {
+            f"latest.{name}": array for name, array in zip(FIELDS, self._latest, strict=True)
+        }
         for part in (self.clock, self.alarms):
             arrays |= {name: np.asarray(getattr(part, name)) for name in part.STATE}
         return {"rows": self.rows, "events": [asdict(e) for e in self.events.open.values()]}, arrays
@@ -130,4 +156,6 @@ class Group:
             for name in part.STATE:
                 setattr(part, name, arrays[name] if arrays[name].ndim else arrays[name].item())
         self.rows, self.events.blame = int(header["rows"]), arrays["blame"]
-        self.events.open = {e["stream"]: Event(**{**e, "channels": tuple(e["channels"])}) for e in header["events"]}
+        self.events.open = {
+            e["stream"]: Event(**{**e, "channels": tuple(e["channels"])}) for e in header["events"]
+        }

@@ -17,12 +17,22 @@ from calad_runtime.spec import Channel, Spec, column_order, plain
 # What historians, loggers and spreadsheets write in place of a value, after `plain`.
 NO_VALUE = re.compile(
     r"|-+|—|–|\?+|\*+|#.*|\[-\d+\].*|n/?a|n\.a\.|<na>|-?nan|nat|null|none|nil|missing|invalid|error|err"
-    r"|[+-]?inf(inity)?|bad|bad (input|data|total|value|quality)|i/o timeout|no (data|value|result|sample)"
+    r"|[+-]?inf(inity)?|bad|bad (input|data|total|value|quality)|i/o timeout|no (data"
+    r"|value|result|sample)"
     r"|scan off|calc failed|comm fail|not connect(ed)?|pt created|intf shut|configure|arc off-line"
     r"|(over|under) ?range|out of serv(ice)?"
 )
 # Words that have a number of their own, whichever of them a file shows first.
-SWITCH_WORDS = {"off": 0.0, "false": 0.0, "no": 0.0, "closed": 0.0, "on": 1.0, "true": 1.0, "yes": 1.0, "open": 1.0}
+SWITCH_WORDS = {
+    "off": 0.0,
+    "false": 0.0,
+    "no": 0.0,
+    "closed": 0.0,
+    "on": 1.0,
+    "true": 1.0,
+    "yes": 1.0,
+    "open": 1.0,
+}
 
 
 class Inputs:
@@ -41,7 +51,9 @@ class Inputs:
             if not all(isinstance(name, int) for name in given.columns):
                 columns = list(given.columns)
                 order = column_order(self._names, [str(name) for name in columns])
-                given = {name: given[columns[i]] for name, i in zip(self._names, order, strict=True)}
+                given = {
+                    name: given[columns[i]] for name, i in zip(self._names, order, strict=True)
+                }
         elif hasattr(given, "to_dict") and any(isinstance(name, str) for name in given.index):
             given = given.to_dict()  # one row of a data frame
         if isinstance(given, Mapping):
@@ -51,7 +63,9 @@ class Inputs:
         try:
             values = np.asarray(given, np.float64)
         except (TypeError, ValueError) as error:
-            raise InputError(f"The values are no table of numbers ({error}). Give text by channel name.") from error
+            raise InputError(
+                f"The values are no table of numbers ({error}). Give text by channel name."
+            ) from error
         if values.shape[-1:] != (len(self._names),):
             raise InputError(
                 f"The values have shape {values.shape}, and the model has {len(self._names)} "
@@ -60,10 +74,16 @@ class Inputs:
         return values
 
     def _by_name(self, given: Mapping[Any, Any]) -> Floats:
-        found = {place: value for name, value in given.items() if (place := self.place_of(name)) is not None}
+        found = {
+            place: value
+            for name, value in given.items()
+            if (place := self.place_of(name)) is not None
+        }
         if given and not found:
-            raise InputError(f"None of {list(given)[:5]} is a channel of the model, such as {self._names[0]!r}.")
-        first = next(iter(found.values()), None)
+            raise InputError(
+                f"None of {list(given)[:5]} is a channel of the model, such as {self._names[0]!r}."
+            )
+        first: Any = next(iter(found.values()), None)
         shape = () if isinstance(first, float) else np.shape(first)
         values = np.full((*shape, len(self._names)), np.nan)
         for place, value in found.items():
@@ -74,7 +94,11 @@ class Inputs:
                 elif (column := np.asarray(value)).shape != shape:
                     raise ValueError("its length differs from the other channels'")
                 else:
-                    values[:, place] = column if column.dtype.kind in "biuf" else [number(v, channel) for v in column]
+                    values[:, place] = (
+                        column
+                        if column.dtype.kind in "biuf"
+                        else [number(v, channel) for v in column]
+                    )
             except (TypeError, ValueError, OverflowError) as error:
                 raise InputError(f"Channel {channel.name!r} cannot be read: {error}.") from error
         return values
@@ -107,9 +131,14 @@ def seconds(times: Any, rows: int) -> Floats:
         else:
             result = np.array([one_time_s(time) for time in given.tolist()], np.float64)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"A time cannot be read ({error}). Give seconds since 1970, or ISO 8601.") from error
+        raise InputError(
+            f"A time cannot be read ({error}). Give seconds since 1970, or ISO 8601."
+        ) from error
     if result.shape != (rows,) or not (np.abs(result) < 1e11).all():
-        raise InputError(f"Give one valid time for each of the {rows} rows, in seconds (not milliseconds) or as datetimes.")
+        raise InputError(
+            f"Give one valid time for each of the {rows} rows, in seconds (not milliseconds) or "
+            "as datetimes."
+        )
     return np.asarray(result, np.float64)
 
 
@@ -128,4 +157,8 @@ def one_time_s(time: Any) -> float:
 def iso(time_s: float | None, *, zoned: bool = True) -> str | None:
     if time_s is None:
         return None
-    return datetime.fromtimestamp(time_s, timezone.utc).isoformat().replace("+00:00", "Z" if zoned else "")
+    return (
+        datetime.fromtimestamp(time_s, timezone.utc)
+        .isoformat()
+        .replace("+00:00", "Z" if zoned else "")
+    )

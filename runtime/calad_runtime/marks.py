@@ -49,7 +49,9 @@ class Patterns(NamedTuple):
 class Marks:
     """Kept beside the model as plain rows, so that they outlast a retraining."""
 
-    def __init__(self, path: Path | None, spec: Spec, scorer: WindowScorer, threshold: float) -> None:
+    def __init__(
+        self, path: Path | None, spec: Spec, scorer: WindowScorer, threshold: float
+    ) -> None:
         self.path, self._spec, self._scorer = path, spec, scorer
         self._calm = RELEASE * threshold
         self._lock, self._stamp, self._next_id = threading.RLock(), (0, 0), 1
@@ -67,11 +69,24 @@ class Marks:
         """Mark every window of `series`: (ticks, channels), NaN where stale."""
         names = self._spec.names
         if not len((patterns := self._patterns_of(list(names), series)).shapes):
-            raise InputError("Nothing in that range comes near an alarm, so there is nothing to mark. Check the range.")
+            raise InputError(
+                "Nothing in that range comes near an alarm, so there is nothing to mark. "
+                "Check the range."
+            )
         with self._lock:
             self.refresh()
-            rows, channels = len(series) - self._spec.window + 1, blamed(names, patterns.contribution.sum(axis=0))
-            mark = Mark(id=self._next_id, note=note, start_s=start_s, end_s=end_s, rows=rows, channels=channels)
+            rows, channels = (
+                len(series) - self._spec.window + 1,
+                blamed(names, patterns.contribution.sum(axis=0)),
+            )
+            mark = Mark(
+                id=self._next_id,
+                note=note,
+                start_s=start_s,
+                end_s=end_s,
+                rows=rows,
+                channels=channels,
+            )
             self._save({**self._stored, mark: (list(names), series)}, mark.id + 1)
         return mark
 
@@ -80,7 +95,9 @@ class Marks:
             self.refresh()
             if id not in (ids := [mark.id for mark in self]):
                 raise InputError(f"There is no mark {id}. The marks are: {ids or 'none'}.")
-            self._save({mark: kept for mark, kept in self._stored.items() if mark.id != id}, self._next_id)
+            self._save(
+                {mark: kept for mark, kept in self._stored.items() if mark.id != id}, self._next_id
+            )
 
     def refresh(self) -> None:
         """Take up what another process has marked or undone."""
@@ -89,7 +106,11 @@ class Marks:
             stamp = (status.st_mtime_ns, status.st_ino) if status else (0, 0)
             if self.path is None or stamp == self._stamp:
                 return
-            header, arrays = load_arrays(self.path, MARKS_KIND, MARKS_VERSION) if status else ({"marks": [], "next_id": 1}, {})
+            header, arrays = (
+                load_arrays(self.path, MARKS_KIND, MARKS_VERSION)
+                if status
+                else ({"marks": [], "next_id": 1}, {})
+            )
             try:
                 stored = {}
                 for fields in header["marks"]:
@@ -97,7 +118,9 @@ class Marks:
                     stored[Mark(**fields, channels=channels)] = names, arrays[str(fields["id"])]
                 self._use(stored, header["next_id"])
             except (KeyError, TypeError, ValueError, IndexError) as error:
-                raise ModelError(f"{self.path} is damaged. Restore it from a copy, or delete it.") from error
+                raise ModelError(
+                    f"{self.path} is damaged. Restore it from a copy, or delete it."
+                ) from error
             self._stamp = stamp
 
     def excuse(self, series: Floats, score: Singles, contribution: Singles) -> Flags:
@@ -108,12 +131,19 @@ class Marks:
         suspects = np.argwhere(score >= self._calm)
         for first in range(0, len(suspects), BLOCK):
             stream, start = suspects[first : first + BLOCK].T
-            shapes, weighted = self._shapes(series, stream, start), patterns.weights * patterns.shapes
+            shapes, weighted = (
+                self._shapes(series, stream, start),
+                patterns.weights * patterns.shapes,
+            )
             size = (weighted * patterns.shapes).sum(axis=1)
-            distance = (shapes**2 @ patterns.weights.T - 2 * shapes @ weighted.T + size) / (size + 1)
+            distance = (shapes**2 @ patterns.weights.T - 2 * shapes @ weighted.T + size) / (
+                size + 1
+            )
             nearest = np.argsort(distance, axis=1)[:, :CANDIDATES]
             alike = np.take_along_axis(distance, nearest, 1) <= SHAPE_SLACK**2
-            beyond = contribution[stream, start, None] - STRENGTH_SLACK * patterns.contribution[nearest]
+            beyond = (
+                contribution[stream, start, None] - STRENGTH_SLACK * patterns.contribution[nearest]
+            )
             excused[stream, start] = (alike & (beyond.clip(0).sum(axis=2) < self._calm)).any(axis=1)
         return excused
 
@@ -121,28 +151,53 @@ class Marks:
         if self.path:
             marks = [asdict(mark) | {"columns": names} for mark, (names, _) in stored.items()]
             arrays = {str(mark.id): series for mark, (_, series) in stored.items()}
-            save_arrays(self.path, MARKS_KIND, MARKS_VERSION, {"marks": marks, "next_id": next_id}, arrays)
+            save_arrays(
+                self.path, MARKS_KIND, MARKS_VERSION, {"marks": marks, "next_id": next_id}, arrays
+            )
         self._use(stored, next_id)
 
     def _use(self, stored: dict[Mark, tuple[list[str], Floats]], next_id: int) -> None:
-        each = [self._patterns_of(*kept) for kept in stored.values() if len(kept[1]) >= self._spec.window]
-        self._patterns = Patterns._make(map(np.concatenate, zip(*each, strict=True))) if each else None
+        each = [
+            self._patterns_of(*kept)
+            for kept in stored.values()
+            if len(kept[1]) >= self._spec.window
+        ]
+        self._patterns = (
+            Patterns._make(map(np.concatenate, zip(*each, strict=True))) if each else None
+        )
         self._stored, self._next_id = stored, next_id
 
     def _patterns_of(self, names: list[str], rows: Floats) -> Patterns:
-        columns = [rows[:, names.index(n)] if n in names else np.full(len(rows), np.nan) for n in self._spec.names]
+        columns = [
+            rows[:, names.index(n)] if n in names else np.full(len(rows), np.nan)
+            for n in self._spec.names
+        ]
         series = np.nan_to_num(np.stack(columns, axis=1), nan=ABSENT)[None]
         outputs = self._scorer(series)
         start = np.flatnonzero(outputs.score[0] >= self._calm)
         start = start[:: 1 + len(start) // MOST_WINDOWS]
         contribution = outputs.contribution[0, start]
         weights = np.tile(contribution.astype(np.float64), BINS) + 1e-12
-        return Patterns(self._shapes(series, 0 * start, start), weights / weights.sum(axis=1, keepdims=True), contribution)
+        return Patterns(
+            self._shapes(series, 0 * start, start),
+            weights / weights.sum(axis=1, keepdims=True),
+            contribution,
+        )
 
     def _shapes(self, series: Floats, stream: Ints, start: Ints) -> Floats:
         """Each window in the channels' own scales, averaged into bins."""
         channels, window = self._spec.channels, self._spec.window
         windows = series[stream[:, None], start[:, None] + np.arange(window)]
-        level = np.where([c.drifting for c in channels], windows.mean(axis=1, keepdims=True), [c.centre for c in channels])
-        scaled = (windows - level) / [c.scale for c in channels] * (windows < ABSENT).all(axis=1, keepdims=True)
-        return np.hstack([part.mean(axis=1) for part in np.array_split(scaled.clip(-1e4, 1e4), BINS, axis=1)])
+        level = np.where(
+            [c.drifting for c in channels],
+            windows.mean(axis=1, keepdims=True),
+            [c.centre for c in channels],
+        )
+        scaled = (
+            (windows - level)
+            / [c.scale for c in channels]
+            * (windows < ABSENT).all(axis=1, keepdims=True)
+        )
+        return np.hstack(
+            [part.mean(axis=1) for part in np.array_split(scaled.clip(-1e4, 1e4), BINS, axis=1)]
+        )

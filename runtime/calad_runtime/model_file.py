@@ -29,7 +29,13 @@ _CHILDREN = {
     "tensor": {},
 }
 # Functions, sparse tensors, custom operators, subgraphs and data in other files.
-_FOREIGN = {"model": {25}, "graph": {15}, "node": {7}, "attribute": {6, 10, 11, 22, 23}, "tensor": {13}}
+_FOREIGN = {
+    "model": {25},
+    "graph": {15},
+    "node": {7},
+    "attribute": {6, 10, 11, 22, 23},
+    "tensor": {13},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,13 +81,19 @@ def read_model(model: PathLike) -> ModelFile:
         raise ModelError(f"{model} has no {ONNX_FILE} yet. Run: calad-edge export {model}")
     found = parse_model(read_bytes(path, "model"), path)
     if manifest.is_file() and found.source.encode() not in read_bytes(manifest, "manifest"):
-        raise ModelError(f"{path} is not from the model in its folder. Run: calad-edge export {model}")
+        raise ModelError(
+            f"{path} is not from the model in its folder. Run: calad-edge export {model}"
+        )
     return found
 
 
 def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
     try:
-        entries = (dict(_fields(entry)) for number, entry in _fields(memoryview(data)) if number == _METADATA)
+        entries = (
+            dict(_fields(entry))
+            for number, entry in _fields(memoryview(data))
+            if number == _METADATA
+        )
         metadata = {str(entry[1], "utf-8"): str(entry[2], "utf-8") for entry in entries}
         if seal(data) != data:
             raise ValueError("the checksum differs")

@@ -28,6 +28,6 @@ class Result:
 
     @property
     def status(self) -> NDArray[np.str_]:
-        """ "warming_up" has no score, "degraded" has one without the stale channels; else "good"."""
+        """Each row's: warming_up (no score), degraded (without the stale channels) or good."""
         scored = np.where(self.stale.any(axis=-1), "degraded", "good")
         return np.where(np.isnan(self.score), "warming_up", scored)

@@ -59,18 +59,29 @@ class Streams:
         """
         block = self._detector.inputs.values(values)
         if block.ndim not in (2, 3) or len(block) != self._count:
-            raise InputError(f"The values have shape {block.shape}. Give a row, or a block of rows, for each of the {self._count} streams.")
+            raise InputError(
+                f"The values have shape {block.shape}. "
+                f"Give a row, or a block of rows, for each of the {self._count} streams."
+            )
         is_tick = block.ndim == 2
         times_s = None if time is None else seconds(time, 1 if is_tick else block.shape[1])
         with self._lock:
-            columns, closed, opened = self._group.advance(block[:, None] if is_tick else block, times_s)
+            columns, closed, opened = self._group.advance(
+                block[:, None] if is_tick else block, times_s
+            )
         return _result([column[:, 0] for column in columns] if is_tick else columns, closed, opened)
 
     def save(self, path: PathLike) -> None:
         """Write the state, whole or not at all."""
         with self._lock:
             header, arrays = self._state()
-            save_arrays(path, STATE_KIND, STATE_VERSION, {"model": self._detector.source, "bookmark": self.bookmark, **header}, arrays)
+            save_arrays(
+                path,
+                STATE_KIND,
+                STATE_VERSION,
+                {"model": self._detector.source, "bookmark": self.bookmark, **header},
+                arrays,
+            )
 
     def restore(self, path: PathLike) -> None:
         header, arrays = load_arrays(path, STATE_KIND, STATE_VERSION)
@@ -80,7 +91,10 @@ class Streams:
             self._restore(header, arrays)
             self.bookmark = header["bookmark"]
         except (KeyError, TypeError, ValueError) as error:
-            raise ModelError(f"{path} is not the state of {self._count} stream(s) of this model. Resume as many as were saved.") from error
+            raise ModelError(
+                f"{path} is not the state of {self._count} stream(s) of this model. "
+                "Resume as many as were saved."
+            ) from error
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         return self._group.state()
@@ -105,7 +119,9 @@ class Stream(Streams):
         """
         block = self._detector.inputs.values(values)
         if block.ndim > 2:
-            raise InputError(f"The values have shape {block.shape}. For many machines, use `detector.streams`.")
+            raise InputError(
+                f"The values have shape {block.shape}. For many machines, use `detector.streams`."
+            )
         block = block.reshape(-1, block.shape[-1])
         times_s = None if time is None else seconds(time, len(block))
         with self._lock:
@@ -130,7 +146,9 @@ class Stream(Streams):
                 f"That is not within the last {len(values)} rows, which are all that this stream "
                 "remembers. Mark it from recorded data, or raise `history_rows`."
             )
-        return self._detector.mark_normal(values, times_s, rows=(int(wanted[0]), int(wanted[-1])), note=note)
+        return self._detector.mark_normal(
+            values, times_s, rows=(int(wanted[0]), int(wanted[-1])), note=note
+        )
 
     def remembered(self) -> tuple[Floats, Floats | None]:
         """The last rows that were pushed, and their times if all had one."""
@@ -139,14 +157,22 @@ class Stream(Streams):
 
     def _remember(self, block: Floats, times_s: Floats | None) -> None:
         if kept := min(len(block), self._history_rows):
-            self._history.append((block[-kept:].copy(), None if times_s is None else times_s[-kept:].copy()))
+            self._history.append(
+                (block[-kept:].copy(), None if times_s is None else times_s[-kept:].copy())
+            )
             self._kept_rows += kept
             while self._kept_rows - len(self._history[0][0]) >= self._history_rows:
                 self._kept_rows -= len(self._history.popleft()[0])
 
     def _history_arrays(self) -> tuple[Floats, Floats]:
-        values = [np.empty((0, len(self._detector.channels))), *(block for block, _ in self._history)]
-        times_s = [np.empty(0), *(np.full(len(b), np.nan) if t is None else t for b, t in self._history)]
+        values = [
+            np.empty((0, len(self._detector.channels))),
+            *(block for block, _ in self._history),
+        ]
+        times_s = [
+            np.empty(0),
+            *(np.full(len(b), np.nan) if t is None else t for b, t in self._history),
+        ]
         return np.concatenate(values), np.concatenate(times_s)
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
@@ -161,4 +187,14 @@ class Stream(Streams):
 
 def _result(columns: Columns, closed: list[Event], opened: list[Event]) -> Result:
     score, label, threshold, drift, marked, contribution, stale = columns
-    return Result(score, label.view(np.int8), threshold, drift, marked, contribution, stale, tuple(closed), tuple(opened))
+    return Result(
+        score,
+        label.view(np.int8),
+        threshold,
+        drift,
+        marked,
+        contribution,
+        stale,
+        tuple(closed),
+        tuple(opened),
+    )

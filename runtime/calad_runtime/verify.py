@@ -16,7 +16,16 @@ from calad_runtime.backends.interface import Backend, Singles
 from calad_runtime.errors import BackendError
 from calad_runtime.model_file import ModelFile, onnx_path, read_model
 
-PACKAGES = ("numpy", "onnxruntime", "onnxruntime-gpu", "tensorrt", "tensorrt-cu12", "tensorrt-cu13", "tensorrt-rtx", "cuda-bindings")
+PACKAGES = (
+    "numpy",
+    "onnxruntime",
+    "onnxruntime-gpu",
+    "tensorrt",
+    "tensorrt-cu12",
+    "tensorrt-cu13",
+    "tensorrt-rtx",
+    "cuda-bindings",
+)
 TIMING_S = 0.3
 
 
@@ -29,10 +38,17 @@ def verify(model: Path | None, say: Callable[[str], None]) -> bool:
     say(f"GPU: {gpu}")
     problems = _conflicts(installed, driver)
     if model and found:
-        say(f"Model: {onnx_path(model)}, {len(found.spec.channels)} channels, window {found.spec.window}, {found.precision}")
+        say(
+            f"Model: {onnx_path(model)}, {len(found.spec.channels)} channels, window "
+            f"{found.spec.window}, {found.precision}"
+        )
         has_trt = any(name.startswith("tensorrt") for name in installed)
         has_ort = any(name.startswith("onnxruntime") for name in installed)
-        expected = {"tensorrt": driver and has_trt, "cuda": driver and "onnxruntime-gpu" in installed, "cpu": has_ort}
+        expected = {
+            "tensorrt": driver and has_trt,
+            "cuda": driver and "onnxruntime-gpu" in installed,
+            "cpu": has_ort,
+        }
         usable = []
         for name in BACKENDS:
             try:
@@ -41,11 +57,17 @@ def verify(model: Path | None, say: Callable[[str], None]) -> bool:
                 usable.append(name)
             except BackendError as error:
                 say(f"{name}: not usable. {error}")
-                problems += [f"The {name} backend is installed and fails; see above."] if expected[name] else []
+                problems += (
+                    [f"The {name} backend is installed and fails; see above."]
+                    if expected[name]
+                    else []
+                )
         problems += [] if usable else ["No backend can run the model."]
         verdict = f'All is well. backend="auto" takes {"".join(usable[:1])}.'
     else:
-        verdict = "The installation shows no conflict. No backend was tested: give a model for that."
+        verdict = (
+            "The installation shows no conflict. No backend was tested: give a model for that."
+        )
     for problem in problems:
         say(f"Problem: {problem}")
     if not problems:
@@ -76,13 +98,19 @@ def _find_gpu(installed: dict[str, str]) -> tuple[str, int]:
 def _conflicts(installed: dict[str, str], driver: int) -> list[str]:
     problems = []
     if {"onnxruntime", "onnxruntime-gpu"} <= set(installed):
-        problems.append("onnxruntime and onnxruntime-gpu overwrite each other. Uninstall both, then install one.")
+        problems.append(
+            "onnxruntime and onnxruntime-gpu overwrite each other. "
+            "Uninstall both, then install one."
+        )
     if not any(name.startswith(("onnxruntime", "tensorrt")) for name in installed):
         problems.append("No backend is installed. Run: pip install onnxruntime")
-    wanted = max(int(installed.get("cuda-bindings", "0").split(".")[0]), 13 * ("tensorrt-cu13" in installed))
+    wanted = max(
+        int(installed.get("cuda-bindings", "0").split(".")[0]), 13 * ("tensorrt-cu13" in installed)
+    )
     if 0 < (served := driver // 1000) < wanted:
         problems.append(
-            f"The driver is too old: it serves CUDA {served}, and the packages want {wanted}. Update "
+            "The driver is too old: "
+            f"it serves CUDA {served}, and the packages want {wanted}. Update "
             f'it, or run: pip install "cuda-bindings=={served}.*" tensorrt-cu{served}'
         )
     return problems
@@ -92,10 +120,13 @@ def _measure(backend: Backend, model: ModelFile) -> str:
     deviation = model.self_test.check(backend, model.spec, model.precision)
     windows = backend.profile.windows
     streams = max(1, min(backend.profile.streams, backend.batch_windows // windows))
-    one, batch = (model.self_test.tile(*shape, model.spec.window)[0] for shape in ((1, 1), (streams, windows)))
+    one, batch = (
+        model.self_test.tile(*shape, model.spec.window)[0] for shape in ((1, 1), (streams, windows))
+    )
     return (
         f"within {deviation:.3%} of the CPU results stored at export; one window in "
-        f"{_median_s(backend, one) * 1e6:,.0f} us; {streams * windows / _median_s(backend, batch):,.0f} windows/s in batches"
+        f"{_median_s(backend, one) * 1e6:,.0f} us; "
+        f"{streams * windows / _median_s(backend, batch):,.0f} windows/s in batches"
     )
 
 

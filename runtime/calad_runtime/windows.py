@@ -35,7 +35,9 @@ class WindowScorer:
             return _join(parts, axis=1)
         step = min(backend.profile.streams, backend.batch_windows // windows)
         if streams > step:
-            return _join([self._call(series[i : i + step]) for i in range(0, streams, step)], axis=0)
+            return _join(
+                [self._call(series[i : i + step]) for i in range(0, streams, step)], axis=0
+            )
         return self._call(series)
 
     def _call(self, series: Floats) -> Outputs:
@@ -48,11 +50,25 @@ class WindowScorer:
             level = ends.max(axis=1, keepdims=True, where=present, initial=-np.inf)
             if (present & (level - ends > self._span)).any():
                 half = ends.shape[1] // 2
-                return _join([self._call(series[:, : half + self._window - 1]), self._call(series[:, half:])], axis=1)
-            origin, shifts = np.where(np.isfinite(level) & np.isfinite(self._span), level, origin), True
-        outputs = self.backend.run((series - origin if shifts else series).astype(np.float32, order="C"))
+                return _join(
+                    [
+                        self._call(series[:, : half + self._window - 1]),
+                        self._call(series[:, half:]),
+                    ],
+                    axis=1,
+                )
+            origin, shifts = (
+                np.where(np.isfinite(level) & np.isfinite(self._span), level, origin),
+                True,
+            )
+        outputs = self.backend.run(
+            (series - origin if shifts else series).astype(np.float32, order="C")
+        )
         if not np.isfinite(outputs.score).all():
-            raise BackendError(f"The {self.backend.name} backend gave a score that is no number. Run `verify` on the model.")
+            raise BackendError(
+                f"The {self.backend.name} backend gave a score that is no number. "
+                "Run `verify` on the model."
+            )
         return outputs
 
 

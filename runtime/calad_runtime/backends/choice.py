@@ -13,7 +13,9 @@ from calad_runtime.model_file import ModelFile
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
 
 
-def open_backend(name: str, model: ModelFile, path: Path | None, threads: int) -> tuple[Backend, dict[str, str]]:
+def open_backend(
+    name: str, model: ModelFile, path: Path | None, threads: int
+) -> tuple[Backend, dict[str, str]]:
     """The backend, and why each better one was passed over. `path` is where `model` lies."""
     if name not in ("auto", *BACKENDS):
         raise InputError(f"There is no backend {name!r}. Choose from: auto, cpu, cuda, tensorrt.")
@@ -27,13 +29,17 @@ def open_backend(name: str, model: ModelFile, path: Path | None, threads: int) -
             return _open(candidate, model, path, threads), passed_over
         except BackendError as error:
             passed_over[candidate] = str(error)
-    raise BackendError("\n".join(["No backend works.", *(f"{k}: {why}" for k, why in passed_over.items())]))
+    raise BackendError(
+        "\n".join(["No backend works.", *(f"{k}: {why}" for k, why in passed_over.items())])
+    )
 
 
 def _open(name: str, model: ModelFile, path: Path | None, threads: int) -> Backend:
     if name == "tensorrt":
         return open_tensorrt(model, path)
-    backend = OnnxRuntime(model.data, threads=threads, gpu_profile=model.profile if name == "cuda" else None)
+    backend = OnnxRuntime(
+        model.data, threads=threads, gpu_profile=model.profile if name == "cuda" else None
+    )
     if name == "cuda":
         model.self_test.check(backend, model.spec, model.precision)
     return backend

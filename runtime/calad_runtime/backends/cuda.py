@@ -23,10 +23,14 @@ def require_driver() -> int:
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
-        raise BackendError("There is no NVIDIA driver on this machine, so no GPU can be used.") from None
+        raise BackendError(
+            "There is no NVIDIA driver on this machine, so no GPU can be used."
+        ) from None
     version = ctypes.c_int()
     if code := driver.cuInit(0) or driver.cuDriverGetVersion(ctypes.byref(version)):
-        raise BackendError(f"The NVIDIA driver finds no usable GPU (error {code}). Check nvidia-smi.")
+        raise BackendError(
+            f"The NVIDIA driver finds no usable GPU (error {code}). Check nvidia-smi."
+        )
     return version.value
 
 
@@ -37,7 +41,9 @@ class Cuda:
         try:
             self._runtime = importlib.import_module("cuda.bindings.runtime")
         except ImportError as error:
-            raise BackendError("cuda-bindings is not installed. Run: pip install cuda-bindings") from error
+            raise BackendError(
+                "cuda-bindings is not installed. Run: pip install cuda-bindings"
+            ) from error
         if not self.call("cudaGetDeviceCount"):
             raise BackendError(ADVICE["cudaErrorNoDevice"])
         self.call("cudaSetDevice", 0)

@@ -67,13 +67,17 @@ def build_engine(trt: Any, model: ModelFile) -> bytes:
     try:
         builder = trt.Builder(logger)
     except (TypeError, RuntimeError) as error:  # classic TensorRT, without a GPU
-        raise BackendError(f"TensorRT cannot start: {' '.join(logger.errors) or error}. Build on the GPU.") from error
+        raise BackendError(
+            f"TensorRT cannot start: {' '.join(logger.errors) or error}. Build on the GPU."
+        ) from error
     flags = 1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED)
     network = demand(builder.create_network(flags), "create a network", logger)
     parser = trt.OnnxParser(network, logger)
     if not parser.parse(model.data):
         causes = " ".join(str(parser.get_error(i)) for i in range(parser.num_errors))
-        raise BackendError(f"TensorRT {trt.__version__} cannot read the model: {causes} Upgrade it.")
+        raise BackendError(
+            f"TensorRT {trt.__version__} cannot read the model: {causes} Upgrade it."
+        )
     config = builder.create_builder_config()
     config.clear_flag(trt.BuilderFlag.TF32)
     window, channels = model.spec.window, len(model.spec.channels)
@@ -81,14 +85,18 @@ def build_engine(trt: Any, model: ModelFile) -> bytes:
     profile = builder.create_optimization_profile()
     profile.set_shape(INPUT, (1, window, channels), (largest[0], window, channels), largest)
     demand(config.add_optimization_profile(profile) >= 0, "use the profile", logger)
-    return bytes(demand(builder.build_serialized_network(network, config), "build the engine", logger))
+    return bytes(
+        demand(builder.build_serialized_network(network, config), "build the engine", logger)
+    )
 
 
 class EngineCache:
     """Plain plans, named by model, by all else that they depend on, and by their own content."""
 
     def __init__(self, path: Path, model: ModelFile, trt: Any, gpu: str) -> None:
-        key = _digest(repr((model.checksum, model.profile, trt.__name__, trt.__version__, gpu)).encode())
+        key = _digest(
+            repr((model.checksum, model.profile, trt.__name__, trt.__version__, gpu)).encode()
+        )
         self._folder, self._stem = path.parent, path.stem
         self._of_model = f"{path.stem}.{model.checksum[:12]}-"
         self._prefix = f"{self._of_model}{key}-"
@@ -104,7 +112,11 @@ class EngineCache:
     def store(self, plan: bytes) -> Path:
         """Keep `plan`, in place of its forerunners and of the engines of earlier models."""
         # Listed first, so that of two processes, neither removes what the other writes later.
-        outdated = [p for p in self._engines() if p.name.startswith(self._prefix) or not p.name.startswith(self._of_model)]
+        outdated = [
+            p
+            for p in self._engines()
+            if p.name.startswith(self._prefix) or not p.name.startswith(self._of_model)
+        ]
         write_bytes(kept := self._path(plan), plan)
         for path in outdated:
             if path != kept:
@@ -112,7 +124,9 @@ class EngineCache:
         return kept
 
     def _engines(self) -> list[Path]:
-        return sorted(self._folder.glob(f"{glob.escape(self._stem)}.{'-'.join(['?' * 12] * 3)}.engine"))
+        return sorted(
+            self._folder.glob(f"{glob.escape(self._stem)}.{'-'.join(['?' * 12] * 3)}.engine")
+        )
 
     def _path(self, plan: bytes) -> Path:
         return self._folder / f"{self._prefix}{_digest(plan)}.engine"

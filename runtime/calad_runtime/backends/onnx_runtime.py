@@ -17,7 +17,9 @@ FATAL_ONLY = 4  # its errors reach us as exceptions, and a host program's log st
 
 
 class OnnxRuntime:
-    def __init__(self, graph: bytes, *, threads: int = 1, gpu_profile: Profile | None = None) -> None:
+    def __init__(
+        self, graph: bytes, *, threads: int = 1, gpu_profile: Profile | None = None
+    ) -> None:
         self.name = "cuda" if gpu_profile else "cpu"
         self.profile = gpu_profile or Profile(CPU_WINDOWS * threads, CPU_WINDOWS * threads)
         self.batch_windows = self.profile.windows * (self.profile.streams if gpu_profile else 1)
@@ -36,7 +38,9 @@ class OnnxRuntime:
         try:
             self._session = ort.InferenceSession(graph, options, providers, enable_fallback=False)
         except Exception as error:  # its errors share no narrower base
-            raise BackendError(f"ONNX Runtime cannot load the model: {error}. Upgrade it.") from error
+            raise BackendError(
+                f"ONNX Runtime cannot load the model: {error}. Upgrade it."
+            ) from error
         self._session.disable_fallback()
         if gpu_profile and CUDA_PROVIDER not in self._session.get_providers():
             raise BackendError(
@@ -57,7 +61,7 @@ class OnnxRuntime:
 
 
 def import_onnxruntime(package: str = "onnxruntime") -> Any:
-    """Its telemetry would start a thread and contact its maker, so it is off unless the user set it."""
+    """Its telemetry would start a thread and contact its maker, so it is off by default."""
     was_set = NO_TELEMETRY in os.environ
     os.environ.setdefault(NO_TELEMETRY, "1")
     try:

@@ -15,7 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calad_runtime.backends.cuda import Cuda
-from calad_runtime.backends.engine import EngineCache, build_engine, demand, import_tensorrt, new_logger
+from calad_runtime.backends.engine import (
+    EngineCache,
+    build_engine,
+    demand,
+    import_tensorrt,
+    new_logger,
+)
 from calad_runtime.backends.interface import INPUT, Outputs, Singles
 from calad_runtime.errors import BackendError
 from calad_runtime.model_file import ModelFile
@@ -36,7 +42,9 @@ def open_tensorrt(model: ModelFile, path: Path | None) -> TensorRT:
         if cache:
             cache.store(plan)
     except OSError as error:
-        warnings.warn(f"The engine cannot be cached, so every start builds it again: {error}", stacklevel=2)
+        warnings.warn(
+            f"The engine cannot be cached, so every start builds it again: {error}", stacklevel=2
+        )
     return backend
 
 
@@ -69,7 +77,10 @@ class TensorRT:
     name = "tensorrt"
 
     def __init__(self, trt: Any, cuda: Cuda, plan: bytes, model: ModelFile) -> None:
-        self.profile, self.batch_windows = model.profile, model.profile.streams * model.profile.windows
+        self.profile, self.batch_windows = (
+            model.profile,
+            model.profile.streams * model.profile.windows,
+        )
         self._cuda, self._lock, self._logger = cuda, threading.Lock(), new_logger(trt)
         self._objects: list[Any] = [self._logger]  # each must outlive those after it
         self._buffers = {name: Buffer(cuda, dtype) for name, dtype in DTYPES.items()}
@@ -103,7 +114,9 @@ class TensorRT:
             if not self._release.alive:
                 raise BackendError("The detector is closed. Load the model again.")
             context, cuda, logger = self._objects[-1], self._cuda, self._logger
-            demand(context.set_input_shape(INPUT, series.shape), f"take shape {series.shape}", logger)
+            demand(
+                context.set_input_shape(INPUT, series.shape), f"take shape {series.shape}", logger
+            )
             views = {}
             for name, buffer in self._buffers.items():
                 shape = tuple(context.get_tensor_shape(name))
@@ -113,11 +126,25 @@ class TensorRT:
             views[INPUT][:] = series
             try:
                 buffer = self._buffers[INPUT]
-                cuda.call("cudaMemcpyAsync", buffer.device, buffer.host, views[INPUT].nbytes, cuda.to_device, self._stream)
+                cuda.call(
+                    "cudaMemcpyAsync",
+                    buffer.device,
+                    buffer.host,
+                    views[INPUT].nbytes,
+                    cuda.to_device,
+                    self._stream,
+                )
                 demand(context.execute_async_v3(int(self._stream)), "launch the engine", logger)
                 for name in Outputs._fields:
                     buffer = self._buffers[name]
-                    cuda.call("cudaMemcpyAsync", buffer.host, buffer.device, views[name].nbytes, cuda.to_host, self._stream)
+                    cuda.call(
+                        "cudaMemcpyAsync",
+                        buffer.host,
+                        buffer.device,
+                        views[name].nbytes,
+                        cuda.to_host,
+                        self._stream,
+                    )
             finally:  # also after a failure: no buffer may be freed under a copy
                 cuda.call("cudaStreamSynchronize", self._stream)
             return Outputs(*(views[name].copy() for name in Outputs._fields))

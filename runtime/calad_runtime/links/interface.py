@@ -71,7 +71,9 @@ def import_extra(module: str, package: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"This needs {package}, which is not installed. Run: pip install {package}") from error
+        raise InputError(
+            f"This needs {package}, which is not installed. Run: pip install {package}"
+        ) from error
 
 
 def retry_delays_s() -> Iterator[float]:

@@ -45,7 +45,12 @@ class LineParser:
                 return message_of(json.loads(text), bookmark=bookmark)
             if self._header is None:
                 self._separator = max("\t;,", key=text.count) if set(text) & set("\t;,") else ","
-            cells = [cell.strip() for cell in next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))]
+            cells = [
+                cell.strip()
+                for cell in next(
+                    csv.reader([text], delimiter=self._separator, skipinitialspace=True)
+                )
+            ]
             if self._header is None or cells == self._header:
                 column_order(self._channels, cells)
                 self._header = cells
@@ -54,13 +59,19 @@ class LineParser:
                 raise ValueError("a row has more cells than the header")
             if self._separator == ";":
                 cells = [cell.replace(",", ".") for cell in cells]
-            fields = {name: cell for name, cell in zip(self._header, cells, strict=False) if cell or plain(name) in TIME_NAMES}
+            fields = {
+                name: cell
+                for name, cell in zip(self._header, cells, strict=False)
+                if cell or plain(name) in TIME_NAMES
+            }
             return message_of(fields or {self._channels[0]: None}, bookmark=bookmark)
         except InputError:
             raise
         except (ValueError, csv.Error, RecursionError) as error:
             if self._header is None and isinstance(error, UnicodeError) and not self._is_json:
-                raise InputError("The source is not UTF-8 text. Convert it, as `calad-edge inspect -o` does.") from None
+                raise InputError(
+                    "The source is not UTF-8 text. Convert it, as `calad-edge inspect -o` does."
+                ) from None
             return Notice("malformed", str(error)[:120])
 
 
@@ -95,7 +106,9 @@ class GrowingFile:
 
     def __init__(self, path: Path, channels: Sequence[str]) -> None:
         if not path.is_file():
-            raise InputError(f"There is no file at {path}. A source is -, a file, mqtt://... or opc.tcp://...")
+            raise InputError(
+                f"There is no file at {path}. A source is -, a file, mqtt://... or opc.tcp://..."
+            )
         self._path, self._channels = path, channels
 
     def run(self, inbox: Inbox, bookmark: Any) -> None:

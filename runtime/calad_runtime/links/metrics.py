@@ -30,7 +30,9 @@ def serve_metrics(read: Callable[[], dict[str, float]], host: str, port: int) ->
     class Collector:
         def collect(self) -> Iterator[Any]:
             for name, value in read().items():
-                family = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
+                family = (
+                    core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
+                )
                 yield family(f"calad_{name}", DESCRIPTIONS[name], value)
 
     registry = prometheus.CollectorRegistry()
@@ -38,4 +40,6 @@ def serve_metrics(read: Callable[[], dict[str, float]], host: str, port: int) ->
     try:
         prometheus.start_http_server(port, host, registry)
     except (OSError, OverflowError) as error:
-        raise InputError(f"Cannot serve metrics on {host}:{port} ({error}). Choose another --metrics port.") from error
+        raise InputError(
+            f"Cannot serve metrics on {host}:{port} ({error}). Choose another --metrics port."
+        ) from error

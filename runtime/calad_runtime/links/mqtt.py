@@ -11,7 +11,15 @@ from urllib.parse import urlsplit
 from calad_runtime.errors import InputError
 from calad_runtime.inputs import Inputs
 from calad_runtime.limits import MOST_LINE_BYTES
-from calad_runtime.links.interface import FIRST_RETRY_S, LONGEST_RETRY_S, Access, Inbox, Message, Notice, import_extra
+from calad_runtime.links.interface import (
+    FIRST_RETRY_S,
+    LONGEST_RETRY_S,
+    Access,
+    Inbox,
+    Message,
+    Notice,
+    import_extra,
+)
 from calad_runtime.links.lines import message_of
 
 MOST_UNSENT_EVENTS = 1000
@@ -24,7 +32,9 @@ class Mqtt:
         paho = import_extra("paho.mqtt.client", "paho-mqtt")
         address, self._topic = urlsplit(url.partition("#")[0]), "".join(url.split("/", 3)[3:])
         if not address.hostname or not self._topic:
-            raise InputError("An MQTT source needs a host and a topic, as in mqtt://broker/plant/pump1/#")
+            raise InputError(
+                "An MQTT source needs a host and a topic, as in mqtt://broker/plant/pump1/#"
+            )
         if events_topic and set(events_topic) & set("#+"):
             raise InputError("The topic for --publish cannot hold # or +.")
         self._inputs, self._events_topic = inputs, events_topic
@@ -38,7 +48,9 @@ class Mqtt:
             client.tls_set(access.ca_file, access.cert_file, access.key_file)
         elif access.ca_file or access.cert_file:
             raise InputError("Certificates need TLS. Write the source as mqtts://...")
-        client.connect_async(address.hostname, address.port or (8883 if address.scheme == "mqtts" else 1883))
+        client.connect_async(
+            address.hostname, address.port or (8883 if address.scheme == "mqtts" else 1883)
+        )
 
     def run(self, inbox: Inbox, bookmark: Any) -> None:
         client, ever_connected = self._client, False
@@ -49,10 +61,17 @@ class Mqtt:
                 ever_connected = True
                 client.subscribe(self._topic, qos=1)
             elif not ever_connected and reason.value in (134, 135):
-                inbox.offer(InputError(f"The broker refuses us ({reason}). Check CALAD_USERNAME and CALAD_PASSWORD."))
+                inbox.offer(
+                    InputError(
+                        f"The broker refuses us ({reason}). "
+                        "Check CALAD_USERNAME and CALAD_PASSWORD."
+                    )
+                )
 
         def on_subscribe(_: Any, __: Any, number: int, reasons: Any, properties: Any) -> None:
-            refusal = InputError(f"The broker refuses the topic {self._topic}. Check this user's rights.")
+            refusal = InputError(
+                f"The broker refuses the topic {self._topic}. Check this user's rights."
+            )
             inbox.offer(refusal if reasons[0].is_failure else Notice("connected"))
 
         def on_message(_: Any, __: Any, message: Any) -> None:
@@ -62,10 +81,18 @@ class Mqtt:
             except (ValueError, RecursionError) as error:
                 inbox.offer(Notice("malformed", str(error)[:120]))
 
-        client.on_connect, client.on_subscribe, client.on_message = on_connect, on_subscribe, on_message
-        client.on_disconnect = lambda _, __, flags, reason, properties: inbox.offer(Notice("disconnected", str(reason)))
+        client.on_connect, client.on_subscribe, client.on_message = (
+            on_connect,
+            on_subscribe,
+            on_message,
+        )
+        client.on_disconnect = lambda _, __, flags, reason, properties: inbox.offer(
+            Notice("disconnected", str(reason))
+        )
         # paho calls this while it handles the error, and passes nothing of it.
-        client.on_connect_fail = lambda *_: inbox.offer(Notice("disconnected", str(sys.exc_info()[1] or "no connection")))
+        client.on_connect_fail = lambda *_: inbox.offer(
+            Notice("disconnected", str(sys.exc_info()[1] or "no connection"))
+        )
         client.loop_start()
         inbox.stop.wait()
 
@@ -74,7 +101,9 @@ class Mqtt:
             raise ValueError("a message is over 1 MiB")
         text = payload.decode().strip()
         levels = topic.split("/")
-        endings = ("/" * slash + "/".join(levels[i:]) for i in range(len(levels)) for slash in (0, 1))
+        endings = (
+            "/" * slash + "/".join(levels[i:]) for i in range(len(levels)) for slash in (0, 1)
+        )
         channel = next((name for name in endings if self._inputs.place_of(name) is not None), None)
         if channel is None:
             if not text.startswith("{"):

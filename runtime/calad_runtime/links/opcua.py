@@ -10,7 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from calad_runtime.errors import InputError
-from calad_runtime.links.interface import POLL_S, Access, Inbox, Message, Notice, import_extra, retry_delays_s
+from calad_runtime.links.interface import (
+    POLL_S,
+    Access,
+    Inbox,
+    Message,
+    Notice,
+    import_extra,
+    retry_delays_s,
+)
 from calad_runtime.spec import plain
 
 PUBLISH_MS = 100
@@ -22,16 +30,26 @@ REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityToken
 class OpcUa:
     repeats_values = True
 
-    def __init__(self, url: str, channels: Sequence[str], access: Access, nodes: Sequence[str]) -> None:
+    def __init__(
+        self, url: str, channels: Sequence[str], access: Access, nodes: Sequence[str]
+    ) -> None:
         self._asyncua = import_extra("asyncua", "asyncua")
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # its faults come to us as errors
         self._url, self._channels, self._access = url, channels, access
-        self._node_ids = {plain(name): node_id for name, _, node_id in (given.partition("=") for given in nodes)}
+        self._node_ids = {
+            plain(name): node_id for name, _, node_id in (given.partition("=") for given in nodes)
+        }
         if unknown := set(self._node_ids) - set(map(plain, channels)):
-            raise InputError(f"--node names {min(unknown)!r}, which is no channel. Write --node 'flow=ns=2;s=FT101'.")
+            raise InputError(
+                f"--node names {min(unknown)!r}, which is no channel. "
+                "Write --node 'flow=ns=2;s=FT101'."
+            )
         files = access.cert_file, access.key_file, access.ca_file
         if any(files) and not all(file and Path(file).is_file() for file in files):
-            raise InputError("Encrypted OPC UA needs three files: --cert-file, --key-file, and the server's certificate as --ca-file.")
+            raise InputError(
+                "Encrypted OPC UA needs three files: "
+                "--cert-file, --key-file, and the server's certificate as --ca-file."
+            )
         self._ever_connected = False
         self._delays_s = retry_delays_s()
 
@@ -45,7 +63,9 @@ class OpcUa:
                 inbox.offer(Notice("disconnected", str(error)))  # it may still be starting
             except (Exception, asyncio.CancelledError) as error:  # a network fails in many ways
                 if type(error).__name__ in REFUSALS and not self._ever_connected:
-                    raise InputError("The server refuses us. Check CALAD_USERNAME and CALAD_PASSWORD.") from None
+                    raise InputError(
+                        "The server refuses us. Check CALAD_USERNAME and CALAD_PASSWORD."
+                    ) from None
                 inbox.offer(Notice("disconnected", f"{type(error).__name__}: {error}"))
             inbox.stop.wait(next(self._delays_s))
 
@@ -56,15 +76,24 @@ class OpcUa:
             client.set_password(access.password or "")
         if access.cert_file:
             policy = self._asyncua.crypto.security_policies.SecurityPolicyBasic256Sha256
-            await client.set_security(policy, access.cert_file, access.key_file, server_certificate=access.ca_file)
-            client.application_uri = _application_uri(client.security_policy.host_certificate) or client.application_uri
+            await client.set_security(
+                policy, access.cert_file, access.key_file, server_certificate=access.ca_file
+            )
+            client.application_uri = (
+                _application_uri(client.security_policy.host_certificate) or client.application_uri
+            )
         async with client:
             nodes = await self._find_nodes(client)
             subscription = await client.create_subscription(PUBLISH_MS, _Handler(nodes, inbox))
-            handles = await subscription.subscribe_data_change(list(nodes), queuesize=NODE_QUEUE, sampling_interval=0)
+            handles = await subscription.subscribe_data_change(
+                list(nodes), queuesize=NODE_QUEUE, sampling_interval=0
+            )
             for channel, handle in zip(nodes.values(), handles, strict=True):
                 if isinstance(handle, ua.StatusCode):
-                    raise InputError(f"The node of {channel!r} cannot be subscribed to ({handle.name}). Check --node.")
+                    raise InputError(
+                        f"The node of {channel!r} cannot be subscribed to ({handle.name}). "
+                        "Check --node."
+                    )
             self._ever_connected, self._delays_s = True, retry_delays_s()
             inbox.offer(Notice("connected"))
             while not inbox.stop.is_set():
@@ -78,22 +107,36 @@ class OpcUa:
             try:
                 found[name] = {ua.NodeId.from_string(node_id)}
             except ua.UaError:
-                raise InputError(f"{node_id!r} is no node id. Write --node 'flow=ns=2;s=FT101'.") from None
+                raise InputError(
+                    f"{node_id!r} is no node id. Write --node 'flow=ns=2;s=FT101'."
+                ) from None
         sought = set(map(plain, self._channels)) - set(found)
-        folders, seen = deque([client.nodes.objects] if sought else []), {client.nodes.server.nodeid}
+        folders, seen = (
+            deque([client.nodes.objects] if sought else []),
+            {client.nodes.server.nodeid},
+        )
         while folders:
             if len(seen) > MOST_BROWSED_NODES:
-                raise InputError("The server has too many nodes to search by name. Give each channel with --node.")
+                raise InputError(
+                    "The server has too many nodes to search by name. "
+                    "Give each channel with --node."
+                )
             for child in await folders.popleft().get_children_descriptions():
                 node = client.get_node(child.NodeId)
-                if child.NodeClass == ua.NodeClass.Variable and plain(child.BrowseName.Name) in sought:
+                if (
+                    child.NodeClass == ua.NodeClass.Variable
+                    and plain(child.BrowseName.Name) in sought
+                ):
                     found.setdefault(plain(child.BrowseName.Name), set()).add(node.nodeid)
                 elif child.NodeClass == ua.NodeClass.Object and node.nodeid not in seen:
                     folders.append(node)
                 seen.add(node.nodeid)
         for channel in self._channels:
             if (count := len(found.get(plain(channel), ()))) != 1:
-                raise InputError(f"The server has {count} variables named {channel!r}. Choose one: --node '{channel}=ns=2;s=...'")
+                raise InputError(
+                    f"The server has {count} variables named {channel!r}. Choose one: "
+                    f"--node '{channel}=ns=2;s=...'"
+                )
         return {client.get_node(*found[plain(channel)]): channel for channel in self._channels}
 
 
@@ -105,7 +148,9 @@ class _Handler:
         sample = data.monitored_item.Value
         is_good = sample.StatusCode is None or sample.StatusCode.is_good()
         time = sample.SourceTimestamp or sample.ServerTimestamp
-        self._inbox.offer(Message({self._channels[node]: value if is_good else None}, time, single=True))
+        self._inbox.offer(
+            Message({self._channels[node]: value if is_good else None}, time, single=True)
+        )
 
     def status_change_notification(self, status: Any) -> None:
         """A lost connection shows in `check_connection`."""
@@ -117,5 +162,7 @@ def _application_uri(certificate: bytes) -> str | None:
 
     for extension in x509.load_der_x509_certificate(certificate).extensions:
         if isinstance(extension.value, x509.SubjectAlternativeName):
-            return next(iter(extension.value.get_values_for_type(x509.UniformResourceIdentifier)), None)
+            return next(
+                iter(extension.value.get_values_for_type(x509.UniformResourceIdentifier)), None
+            )
     return None

@@ -40,14 +40,23 @@ class Rows:
         values, given = self._inputs.values(message.values), np.zeros(len(self._standing), bool)
         if values.ndim != 1:
             raise ValueError("a value is a list")
-        given[[place for name in message.values if (place := self._inputs.place_of(name)) is not None]] = True
+        given[
+            [place for name in message.values if (place := self._inputs.place_of(name)) is not None]
+        ] = True
         time_s, ready, pending = _time_s(message.time), [], self._pending
         if time_s is not None and message.single:
-            place = bisect.bisect_left(pending, time_s - self._half_period_s, key=lambda row: row.time_s or -math.inf)
-            joins = place < len(pending) and (pending[place].time_s or 0) <= time_s + self._half_period_s
+            place = bisect.bisect_left(
+                pending, time_s - self._half_period_s, key=lambda row: row.time_s or -math.inf
+            )
+            joins = (
+                place < len(pending)
+                and (pending[place].time_s or 0) <= time_s + self._half_period_s
+            )
         else:  # in order: it continues the last row, or ends it
             joins = bool(pending) and pending[-1].time_s == time_s
-            joins = joins and (time_s is not None or (message.single and not (pending[-1].given & given).any()))
+            joins = joins and (
+                time_s is not None or (message.single and not (pending[-1].given & given).any())
+            )
             ready = [] if joins else self.take(len(pending))
             place = len(pending) - joins
         if not joins:
@@ -60,7 +69,12 @@ class Rows:
 
     def overdue(self) -> list[Row]:
         deadline_s = time.monotonic() - max(WAIT_S, min(self._half_period_s, 5 * WAIT_S))
-        return self.take(next((i for i, row in enumerate(self._pending) if row.touched_s > deadline_s), len(self._pending)))
+        return self.take(
+            next(
+                (i for i, row in enumerate(self._pending) if row.touched_s > deadline_s),
+                len(self._pending),
+            )
+        )
 
     def take(self, count: int = MOST_PENDING + 1) -> list[Row]:
         rows = self._pending[: max(count, 0)]

@@ -39,18 +39,37 @@ class Watch:
         queue_size: int = 100_000,
         stamp: bool = False,
     ) -> None:
-        self._detector, self._source, self._write, self._state, self._stamp = detector, source, write, state, stamp
+        self._detector, self._source, self._write, self._state, self._stamp = (
+            detector,
+            source,
+            write,
+            state,
+            stamp,
+        )
         self._silent_after_s = silent_after_s or max(30, 5 * (detector.spec.period_s or 0))
         self.stream = detector.stream(state if state and state.exists() else None)
-        self.inbox, self._rows = Inbox(queue_size), Rows(detector, repeats_values=source.repeats_values)
+        self.inbox, self._rows = (
+            Inbox(queue_size),
+            Rows(detector, repeats_values=source.repeats_values),
+        )
         self._counts: Counter[str] = Counter()
-        self._told: dict[str, Any] = {"source": "live", "drift": False, "malformed": 0, "dropped": 0}
-        self._latest = {"score": math.nan, "threshold": float(detector.rule.base), "alarm": 0.0, "stale_channels": 0.0}
+        self._told: dict[str, Any] = {
+            "source": "live",
+            "drift": False,
+            "malformed": 0,
+            "dropped": 0,
+        }
+        self._latest = {
+            "score": math.nan,
+            "threshold": float(detector.rule.base),
+            "alarm": 0.0,
+            "stale_channels": 0.0,
+        }
         self._heard_s = self._saved_s = time.monotonic()
         self._complained_s, self._complaint = -math.inf, ""
 
     def run(self) -> None:
-        """Until the source ends or `inbox.stop` is set. What has arrived by then is still scored."""
+        """Until the source ends or `inbox.stop` is set. What has arrived is still scored."""
         self._save()  # a state that cannot be written should show now
         reader = threading.Thread(target=self._read_source, daemon=True)
         reader.start()
@@ -69,17 +88,29 @@ class Watch:
 
     def metrics(self) -> dict[str, float]:
         totals = {
-            "rows": self.stream.rows, "events": self._counts["events"], "malformed": self._counts["malformed"],
-            "dropped": self.inbox.dropped, "late_rows": self.stream.late_rows, "repeated_rows": self.stream.repeated_rows,
-        }  # fmt: skip
+            "rows": self.stream.rows,
+            "events": self._counts["events"],
+            "malformed": self._counts["malformed"],
+            "dropped": self.inbox.dropped,
+            "late_rows": self.stream.late_rows,
+            "repeated_rows": self.stream.repeated_rows,
+        }
         silent = {"silent": float(self._told["source"] == "silent")}
-        return {f"{name}_total": float(count) for name, count in totals.items()} | self._latest | silent
+        return (
+            {f"{name}_total": float(count) for name, count in totals.items()}
+            | self._latest
+            | silent
+        )
 
     def _read_source(self) -> None:
         try:
             self._source.run(self.inbox, self.stream.bookmark)
         except Exception as error:  # or the watch would go on, deaf
-            self.inbox.put(error if isinstance(error, CaladError) else InputError(f"The source failed: {error}"))
+            self.inbox.put(
+                error
+                if isinstance(error, CaladError)
+                else InputError(f"The source failed: {error}")
+            )
 
     def _gather(self) -> list[Row]:
         rows: list[Row] = []
@@ -97,7 +128,11 @@ class Watch:
 
     def _accept(self, message: Message) -> list[Row]:
         try:
-            rows = self._rows.add(Message(message.values, time.time(), message.single, message.bookmark) if self._stamp else message)
+            rows = self._rows.add(
+                Message(message.values, time.time(), message.single, message.bookmark)
+                if self._stamp
+                else message
+            )
         except ValueError as error:
             self._notice(Notice("malformed", str(error)[:120]))
             return []
@@ -118,21 +153,31 @@ class Watch:
     def _score(self, rows: list[Row]) -> None:
         for timed, run in itertools.groupby(rows, lambda row: row.time_s is not None):
             block = list(run)
-            result = self.stream.push(np.stack([row.values for row in block]), [row.time_s for row in block] if timed else None)
+            result = self.stream.push(
+                np.stack([row.values for row in block]),
+                [row.time_s for row in block] if timed else None,
+            )
             self.stream.bookmark = block[-1].bookmark
             self._report(result)
 
     def _report(self, result: Result) -> None:
-        for event in sorted(result.opened + result.events, key=lambda e: (e.start_row, not e.is_open)):
+        for event in sorted(
+            result.opened + result.events, key=lambda e: (e.start_row, not e.is_open)
+        ):
             self._say("alarm_opened" if event.is_open else "alarm_closed", **event.to_json())
         self._counts["events"] += len(result.opened)
-        stale = [name for name, out in zip(self._detector.channels, result.stale[-1], strict=True) if out]
+        stale = [
+            name for name, out in zip(self._detector.channels, result.stale[-1], strict=True) if out
+        ]
         latest = result.score[-1], result.threshold[-1], result.label[-1], len(stale)
         self._latest = dict(zip(self._latest, map(float, latest), strict=True))
         if self._is_news("status", (status := str(result.status[-1]), stale)):
             self._say("status", status=status, stale=stale)
         if self._is_news("drift", bool(result.drift[-1])):
-            self._say("drift" if result.drift[-1] else "drift_ended", threshold=round(self._latest["threshold"], 4))
+            self._say(
+                "drift" if result.drift[-1] else "drift_ended",
+                threshold=round(self._latest["threshold"], 4),
+            )
 
     def _look_around(self) -> None:
         now_s = time.monotonic()
@@ -149,7 +194,10 @@ class Watch:
                 self._say("file_error", detail=str(error))
 
     def _complain(self) -> None:
-        for kind, total, more in (("malformed", self._counts["malformed"], {"detail": self._complaint}), ("dropped", self.inbox.dropped, {})):
+        for kind, total, more in (
+            ("malformed", self._counts["malformed"], {"detail": self._complaint}),
+            ("dropped", self.inbox.dropped, {}),
+        ):
             if self._is_news(kind, total):
                 self._say(kind, total=total, **more)
                 self._complained_s = time.monotonic()
