@@ -1,0 +1,231 @@
+"""A strict stand-in for TensorRT and CUDA that computes with ONNX Runtime.
+
+It tests our calls: their order, their shapes, and that everything is freed. It says nothing
+about TensorRT itself. Breaking a rule raises AssertionError.
+"""
+
+import ctypes
+import enum
+import pickle
+import weakref
+from types import SimpleNamespace
+
+import numpy as np
+
+from calad_runtime.backends.onnx_runtime import import_onnxruntime
+
+Error = enum.IntEnum("Error", {"cudaSuccess": 0, "cudaErrorMemoryAllocation": 2, "cudaErrorLaunchFailure": 719})
+OK, TO_DEVICE, TO_HOST = Error.cudaSuccess, 1, 2
+TENSORS = ["series", "score", "label", "probabilities", "contribution"]
+
+
+class Cuda:
+    """cuda.bindings.runtime. Work on a stream happens only when the stream is synchronised."""
+
+    cudaError_t = Error
+    cudaMemcpyKind = SimpleNamespace(cudaMemcpyHostToDevice=TO_DEVICE, cudaMemcpyDeviceToHost=TO_HOST)
+
+    def __init__(self):
+        self.device, self.pinned, self.streams = {}, {}, {}
+        self.name, self.free_bytes, self.allocations, self.fails_on_sync = b"Fake GPU", 2**40, 0, False
+
+    def cudaGetDeviceCount(self):
+        return OK, 1
+
+    def cudaSetDevice(self, number):
+        return (OK,)
+
+    def cudaGetDeviceProperties(self, number):
+        return OK, SimpleNamespace(name=self.name, major=8, minor=6)
+
+    def cudaStreamCreate(self):
+        self.streams[stream := max(self.streams, default=0) + 1] = []
+        return OK, stream
+
+    def cudaStreamDestroy(self, stream):
+        assert self.streams.pop(stream) == [], "work is pending"
+        return (OK,)
+
+    def cudaMalloc(self, size):
+        assert size > 0
+        if size + sum(map(len, self.device.values())) > self.free_bytes:
+            return Error.cudaErrorMemoryAllocation, None
+        self.allocations += 1
+        self.device[address := 256 * self.allocations] = np.full(size, 0xFF, np.uint8)
+        return OK, address
+
+    def cudaMallocHost(self, size):
+        memory = ctypes.create_string_buffer(b"\xff" * size, size)
+        self.pinned[ctypes.addressof(memory)] = np.frombuffer(memory, np.uint8)
+        return OK, ctypes.addressof(memory)
+
+    def cudaFree(self, address):
+        return self._free(self.device, address)
+
+    def cudaFreeHost(self, address):
+        return self._free(self.pinned, address)
+
+    def _free(self, memory, address):
+        assert address in memory and not any(self.streams.values()), "freed twice, or while in use"
+        memory.pop(address)[:] = 0xFF
+        return (OK,)
+
+    def cudaMemcpyAsync(self, target, source, size, kind, stream):
+        to, of = (self.device, self.pinned) if kind == TO_DEVICE else (self.pinned, self.device)
+        assert target in to and source in of, "not pinned, freed, or the wrong way round"
+        assert size <= min(len(to[target]), len(of[source])), "past the end of a buffer"
+        self.streams[stream].append(lambda: np.copyto(to[target][:size], of[source][:size]))
+        return (OK,)
+
+    def cudaStreamSynchronize(self, stream):
+        while self.streams[stream]:
+            self.streams[stream].pop(0)()
+        return (Error.cudaErrorLaunchFailure if self.fails_on_sync else OK,)
+
+
+class Recorded:
+    """Notes each public name that is asked of it, under TensorRT's name for its class."""
+
+    def __getattribute__(self, name):
+        if not name.startswith("_"):
+            object.__getattribute__(self, "_trt")._used.add((type(self).__name__, name))
+        return object.__getattribute__(self, name)
+
+
+class Names(Recorded):
+    def __init__(self, trt, **values):
+        self._trt = trt
+        vars(self).update(values)
+
+
+class TensorRT(Recorded):
+    """The module. Attributes with one underscore steer it."""
+
+    def __init__(self, cuda):
+        self._trt, self._used, self._cuda, self._alive = self, set(), cuda, weakref.WeakSet()
+        self._builds, self._launch_fails, self._wrong_at_streams = 0, False, None
+        self.__name__, self.__version__ = "tensorrt", "10.16.1"
+        for name, values in {
+            "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1}, "BuilderFlag": {"TF32": 6}, "Logger": {"ERROR": 1},
+        }.items():  # fmt: skip
+            setattr(self, name, type(name, (Names,), {})(self, **values))
+
+    class ILogger:
+        pass
+
+    def Builder(self, logger):
+        return Builder(self)
+
+    def OnnxParser(self, network, logger):
+        return OnnxParser(self, _network=network, num_errors=0)
+
+    def Runtime(self, logger):
+        return Runtime(self, None, _logger=weakref.ref(logger))
+
+    def nptype(self, dtype):
+        return dtype
+
+
+class Builder(Names):
+    def create_network(self, flags):
+        return {} if flags == 1 << 1 else None
+
+    def create_builder_config(self):
+        return IBuilderConfig(self._trt, _flags={6}, _profiles=[])
+
+    def create_optimization_profile(self):
+        return IOptimizationProfile(self._trt)
+
+    def build_serialized_network(self, network, config):
+        assert not config._flags, "TF32 is still on"
+        self._trt._builds += 1
+        return pickle.dumps((network["onnx"], config._profiles[0]._shapes, self._trt._cuda.name))
+
+
+class OnnxParser(Names):
+    def parse(self, data):
+        self._network["onnx"] = data
+        return True
+
+
+class IBuilderConfig(Names):
+    def clear_flag(self, flag):
+        self._flags.remove(flag)
+
+    def add_optimization_profile(self, profile):
+        self._profiles.append(profile)
+        return 0
+
+
+class IOptimizationProfile(Names):
+    def set_shape(self, name, least, best, most):
+        assert name == "series" and np.all(np.diff([least, best, most], axis=0) >= 0)
+        self._shapes = least, most
+
+
+class Owned(Names):
+    """Does not keep its maker alive, and must not outlive it."""
+
+    def __init__(self, trt, maker, **values):
+        super().__init__(trt, **values)
+        self._maker = weakref.ref(self if maker is None else maker)
+        trt._alive.add(self)
+
+
+class Runtime(Owned):
+    def deserialize_cuda_engine(self, plan):
+        onnx, shapes, gpu = pickle.loads(plan)
+        if gpu != self._trt._cuda.name:
+            return None
+        session = import_onnxruntime().InferenceSession(onnx, providers=["CPUExecutionProvider"])
+        return ICudaEngine(self._trt, self, _session=session, _shapes=shapes, num_io_tensors=len(TENSORS))
+
+
+class ICudaEngine(Owned):
+    def get_tensor_name(self, number):
+        return TENSORS[number]
+
+    def get_tensor_dtype(self, name):
+        return np.int32 if name == "label" else np.float32
+
+    def create_execution_context(self):
+        return IExecutionContext(self._trt, self, _shape=None, _addresses={})
+
+
+class IExecutionContext(Owned):
+    def set_input_shape(self, name, shape):
+        least, most = self._maker()._shapes
+        fits = name == "series" and np.all(np.diff([least, shape, most], axis=0) >= 0)
+        self._shape = tuple(shape) if fits else None
+        return bool(fits)
+
+    def get_tensor_shape(self, name):
+        if self._shape is None:
+            return (-1, -1)
+        streams, rows, channels = self._shape
+        last = {"probabilities": (10,), "contribution": (channels,)}.get(name, ())
+        return self._shape if name == "series" else (streams, rows - self._maker()._shapes[0][1] + 1, *last)
+
+    def set_tensor_address(self, name, address):
+        self._addresses[name] = address
+        return address % 256 == 0
+
+    def execute_async_v3(self, stream):
+        trt, engine, shape = self._trt, self._maker(), self._shape
+        assert engine and engine._maker() and engine._maker()._logger(), "its makers are gone"
+        assert shape, "no input shape is set"
+        assert set(self._addresses) == set(TENSORS), "a tensor is not bound"
+        assert set(self._addresses.values()) <= set(trt._cuda.device), "a bound buffer was freed"
+        if trt._launch_fails:
+            engine._maker()._logger().log(1, "an illegal memory access was encountered")
+            return False
+        memory = [trt._cuda.device[self._addresses[name]] for name in TENSORS]
+
+        def compute():
+            outputs = engine._session.run(None, {"series": np.ndarray(shape, np.float32, memory[0])})
+            outputs[0] *= 1.5 if shape[0] == trt._wrong_at_streams else 1
+            for target, output in zip(memory[1:], outputs, strict=True):
+                np.ndarray(output.shape, output.dtype, target)[:] = output
+
+        trt._cuda.streams[stream].append(compute)
+        return True
