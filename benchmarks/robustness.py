@@ -88,7 +88,7 @@ def main(archive, work=Path("benchmark-runs")):
             hits.append(
                 [
                     hit_rate(s, culprits)
-                    for s in (blame[rows].sum(0), z_score[rows].mean(0), z_score[rows].max(0))
+                    for s in (blame[rows].max(0), z_score[rows].mean(0), z_score[rows].max(0))
                 ]
             )
     print(f"row_aupr, 5% of cells blank: {pooled(blanked)['row_aupr']:.1f}")

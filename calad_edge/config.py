@@ -106,7 +106,7 @@ PAPER = Config(
 
 DEFAULT = Config(
     window=64,
-    sizes=Sizes(patch_rows=8, width=32, heads=1, layers=1, feed_forward=64, dropout=0.0),
+    sizes=Sizes(patch_rows=8, width=16, heads=1, layers=1, feed_forward=32, dropout=0.0),
     reads_whole_window=False,
     most_rows=250_000,
     adapts_to_channels=True,

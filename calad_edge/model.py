@@ -93,10 +93,15 @@ class Model:
 
         manifest = self.manifest
         return export_onnx(
-            self.scorer, manifest.spec, self.scorer.example.numpy(), source=manifest.checksum,
-            relevance=manifest.lasso_coefficients, architecture=manifest.config,
-            profile=profile or Profile(), fp16_part="network" if fp16 else None,
-        )  # fmt: skip
+            self.scorer,
+            manifest.spec,
+            self.scorer.example.numpy(),
+            source=manifest.checksum,
+            relevance=manifest.lasso_coefficients,
+            architecture=(manifest.config, self.scorer.drifts),
+            profile=profile or Profile(),
+            fp16_part="network" if fp16 else None,
+        )
 
 
 def _weights(scorer: Scorer) -> bytes:

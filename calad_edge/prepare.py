@@ -69,6 +69,7 @@ def prepare(
             config.window,
         )
     ]
+    _blank_error_codes(names, segments, notify)
     monitored = _monitored(names, segments, states, options, config, notify)
     data = TrainingData(
         names=names,
@@ -187,6 +188,28 @@ def _segments(
                 pieces.append(values[start:end])
     if pieces:
         yield np.concatenate(pieces)
+
+
+def _blank_error_codes(
+    names: Sequence[str], segments: list[NDArray[np.float64]], notify: Notify
+) -> None:
+    """One -9999 would set its channel's scale, and leave the model deaf to that channel."""
+    for column, name in enumerate(names if segments else ()):
+        values = np.concatenate([segment[:, column] for segment in segments])
+        if len(codes := error_codes(values[np.isfinite(values)])):
+            for segment in segments:
+                segment[np.isin(segment[:, column], codes), column] = np.nan
+            notify(
+                f"{name!r}: {len(codes):,} value(s) such as {codes[0]:g} look like error codes, "
+                "and are left out."
+            )
+
+
+def error_codes(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Values of 999 or more, a hundred times further out than the channel's usual range is wide."""
+    low, high = np.quantile(values, [0.01, 0.99]) if len(values) else (0, 0)
+    is_far = np.abs(values - (low + high) / 2) > 100 * (high - low)
+    return values[is_far & (np.abs(values) >= 999) & (high > low)]
 
 
 def _monitored(

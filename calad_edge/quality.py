@@ -8,6 +8,7 @@ import numpy as np
 
 from calad_edge.config import LEAST_WINDOWS, Options
 from calad_edge.drift import is_drifting
+from calad_edge.prepare import error_codes
 from calad_edge.table import NANOSECONDS, Table, sampling_period_s
 from calad_runtime.clock import Floats
 
@@ -76,6 +77,8 @@ def _channel(
     else:
         if runs.max() >= max(LEAST_STUCK_ROWS, 10 * np.quantile(runs, 0.95)):
             findings.append(f"stuck for {runs.max():,} rows")
+        if len(codes := error_codes(values)):
+            findings.append(f"{len(codes):,} likely error code(s), such as {codes[0]:g}")
         if is_drifting(values, window):
             findings.append("drifting: scored by its changes")
     shown = ", ".join(states) if states else f"{values.min():.6g} to {values.max():.6g}"

@@ -47,6 +47,10 @@ class Runner:
     def _on_ray(
         self, work: Callable[[Job], Done], jobs: Iterator[Job]
     ) -> Iterator[tuple[Job, Done | Exception]]:
+        if self.ray_address == "local":  # a new Ray head asks cloud metadata services who it is
+            raise InputError(
+                "--ray needs the address of a running cluster. For local cores, leave it out."
+            )
         os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
         ray = import_extra("ray", "ray")
         try:

@@ -22,11 +22,16 @@ def main(model: str, recording: str) -> None:
     channels, lead_rows = spec["channels"], spec["window"] - 1
     with open(recording, newline="") as file:
         # The origin comes off in double precision, before the cast.
-        rows = [[float(row[c["name"]]) - c["origin"] for c in channels] for row in csv.DictReader(file)]
+        rows = [
+            [float(row[c["name"]]) - c["origin"] for c in channels] for row in csv.DictReader(file)
+        ]
     series = np.array([rows], np.float32)  # (streams, rows, channels)
 
     chunks = [
-        session.run(["score", "label", "contribution"], {"series": series[:, first : first + CHUNK_WINDOWS + lead_rows]})
+        session.run(
+            ["score", "label", "contribution"],
+            {"series": series[:, first : first + CHUNK_WINDOWS + lead_rows]},
+        )
         for first in range(0, len(rows) - lead_rows, CHUNK_WINDOWS)
     ]
     score, label, contribution = (np.hstack(parts)[0] for parts in zip(*chunks, strict=True))

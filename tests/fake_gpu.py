@@ -14,7 +14,9 @@ import numpy as np
 
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
 
-Error = enum.IntEnum("Error", {"cudaSuccess": 0, "cudaErrorMemoryAllocation": 2, "cudaErrorLaunchFailure": 719})
+Error = enum.IntEnum(
+    "Error", {"cudaSuccess": 0, "cudaErrorMemoryAllocation": 2, "cudaErrorLaunchFailure": 719}
+)
 OK, TO_DEVICE, TO_HOST = Error.cudaSuccess, 1, 2
 TENSORS = ["series", "score", "label", "probabilities", "contribution"]
 
@@ -23,11 +25,18 @@ class Cuda:
     """cuda.bindings.runtime. Work on a stream happens only when the stream is synchronised."""
 
     cudaError_t = Error
-    cudaMemcpyKind = SimpleNamespace(cudaMemcpyHostToDevice=TO_DEVICE, cudaMemcpyDeviceToHost=TO_HOST)
+    cudaMemcpyKind = SimpleNamespace(
+        cudaMemcpyHostToDevice=TO_DEVICE, cudaMemcpyDeviceToHost=TO_HOST
+    )
 
     def __init__(self):
         self.device, self.pinned, self.streams = {}, {}, {}
-        self.name, self.free_bytes, self.allocations, self.fails_on_sync = b"Fake GPU", 2**40, 0, False
+        self.name, self.free_bytes, self.allocations, self.fails_on_sync = (
+            b"Fake GPU",
+            2**40,
+            0,
+            False,
+        )
 
     def cudaGetDeviceCount(self):
         return OK, 1
@@ -106,8 +115,10 @@ class TensorRT(Recorded):
         self._builds, self._launch_fails, self._wrong_at_streams = 0, False, None
         self.__name__, self.__version__ = "tensorrt", "10.16.1"
         for name, values in {
-            "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1}, "BuilderFlag": {"TF32": 6}, "Logger": {"ERROR": 1},
-        }.items():  # fmt: skip
+            "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1},
+            "BuilderFlag": {"TF32": 6},
+            "Logger": {"ERROR": 1},
+        }.items():
             setattr(self, name, type(name, (Names,), {})(self, **values))
 
     class ILogger:
@@ -178,7 +189,9 @@ class Runtime(Owned):
         if gpu != self._trt._cuda.name:
             return None
         session = import_onnxruntime().InferenceSession(onnx, providers=["CPUExecutionProvider"])
-        return ICudaEngine(self._trt, self, _session=session, _shapes=shapes, num_io_tensors=len(TENSORS))
+        return ICudaEngine(
+            self._trt, self, _session=session, _shapes=shapes, num_io_tensors=len(TENSORS)
+        )
 
 
 class ICudaEngine(Owned):
@@ -204,7 +217,11 @@ class IExecutionContext(Owned):
             return (-1, -1)
         streams, rows, channels = self._shape
         last = {"probabilities": (10,), "contribution": (channels,)}.get(name, ())
-        return self._shape if name == "series" else (streams, rows - self._maker()._shapes[0][1] + 1, *last)
+        return (
+            self._shape
+            if name == "series"
+            else (streams, rows - self._maker()._shapes[0][1] + 1, *last)
+        )
 
     def set_tensor_address(self, name, address):
         self._addresses[name] = address
@@ -222,7 +239,9 @@ class IExecutionContext(Owned):
         memory = [trt._cuda.device[self._addresses[name]] for name in TENSORS]
 
         def compute():
-            outputs = engine._session.run(None, {"series": np.ndarray(shape, np.float32, memory[0])})
+            outputs = engine._session.run(
+                None, {"series": np.ndarray(shape, np.float32, memory[0])}
+            )
             outputs[0] *= 1.5 if shape[0] == trt._wrong_at_streams else 1
             for target, output in zip(memory[1:], outputs, strict=True):
                 np.ndarray(output.shape, output.dtype, target)[:] = output

@@ -21,7 +21,9 @@ def pump(rows, seed=1, first=0):
     flow = 50 + 10 * np.sin(tick / 8)
     noise = random.normal(size=(3, rows))
     counter = 1e9 + np.cumsum(0.5 + 0.02 * noise[2]) + 0.5 * first
-    return np.stack([flow + 0.3 * noise[0], 1 + flow / 25 + 0.02 * noise[1], counter, tick // 50 % 2], axis=1)
+    return np.stack(
+        [flow + 0.3 * noise[0], 1 + flow / 25 + 0.02 * noise[1], counter, tick // 50 % 2], axis=1
+    )
 
 
 def faulty_pump(rows=600, seed=1):
@@ -37,7 +39,9 @@ def clock_s(rows):
 def as_csv(values, times_s=None):
     header = ",".join(["time"] * (times_s is not None) + list(CHANNELS))
     table = values if times_s is None else np.c_[times_s, values]
-    return "".join(f"{line}\n" for line in [header, *(",".join(map(repr, row)) for row in table.tolist())])
+    return "".join(
+        f"{line}\n" for line in [header, *(",".join(map(repr, row)) for row in table.tolist())]
+    )
 
 
 def outline(events):
@@ -61,5 +65,7 @@ def shared(name):
 
 def _require(found, name):
     if not found:
-        (pytest.fail if os.environ.get("CALAD_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
+        (pytest.fail if os.environ.get("CALAD_REQUIRE_TOOLS") else pytest.skip)(
+            f"{name} is not installed"
+        )
     return found

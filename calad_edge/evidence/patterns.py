@@ -4,47 +4,57 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from calad_edge.evidence.features import PATTERN_KINDS, PATTERN_SIZE
+from calad_edge.evidence.features import PATTERN_FEATURES, PATTERN_KINDS
 
 CANDIDATES = 3000
 ROUNDING = 2e-6  # of a squared distance; below it, backends disagree on whether it is zero
 RESOLUTION = 3e-5  # the least squared distance: nearer to zero, its root would magnify rounding
+UNIT = 8  # distances are per this many features
 
 
 class PatternIndex(nn.Module):
     # Each column is (-2 p, |p|^2) for a stored pattern p, so one product finds the nearest.
-    bank: Tensor
+    # The kinds lie side by side, with zeros for the features that they do not compare.
+    bank: Tensor  # (channels, features + 1, kinds * size)
+    members: Tensor  # (kinds, features + 1)
 
     def __init__(self, channels: int) -> None:
         super().__init__()
         # Scoring time grows with the index, so more channels get fewer patterns each.
-        self.size = min(1024, max(64, 4096 // channels // 16 * 16))
-        self.register_buffer(
-            "bank", torch.zeros(len(PATTERN_KINDS), channels, PATTERN_SIZE + 1, self.size)
-        )
+        self.size = min(1024, max(32, 2048 // channels // 16 * 16))
+        rows, kinds = PATTERN_FEATURES + 1, PATTERN_KINDS.values()
+        self.register_buffer("bank", torch.zeros(channels, rows, len(kinds) * self.size))
+        members = torch.tensor([[float(row in kind) for row in range(rows)] for kind in kinds])
+        self.register_buffer("members", members / UNIT, persistent=False)
 
-    def forward(self, patterns: Tensor) -> Tensor:
-        """Mean squared distance to the nearest stored pattern: (batch, kinds, channels)."""
-        nearest = (functional.pad(patterns, (0, 1), value=1.0) @ self.bank).amin(3)
-        return (nearest + (patterns * patterns).sum(3)).clamp(min=RESOLUTION).permute(
-            2, 0, 1
-        ) / PATTERN_SIZE
+    def forward(self, patterns: Tensor, ones: Tensor) -> Tensor:
+        """Mean squared distance to the nearest stored pattern: (batch, kinds, channels).
+
+        Both transposes are of plain matrices, which runs several times faster than a permute.
+        """
+        (channels, rows, _), kinds = self.bank.shape, len(PATTERN_KINDS)
+        table = torch.cat([patterns, ones], dim=1)
+        products = table.reshape(-1, channels).T.reshape(channels, -1, rows) @ self.bank
+        nearest = products.reshape(channels, -1, self.size).amin(2).T.reshape(-1, kinds, channels)
+        return (nearest + self.members @ (table * table)).clamp(min=RESOLUTION / UNIT)
 
     def fit(self, patterns: Tensor) -> None:
         """Half the index covers the rare patterns, and half is random, so dense where data is."""
-        order = torch.randperm(patterns.shape[2], device=patterns.device)[:CANDIDATES]
-        pool = patterns[:, :, order].flatten(0, 1).contiguous()
-        if len(order) <= self.size:
-            chosen = pool[:, torch.arange(self.size, device=pool.device) % len(order)]
-        else:
-            chosen = torch.cat(
-                [_spread_out(pool, self.size // 2), pool[:, 1 : 1 + self.size // 2]], 1
+        order = torch.randperm(len(patterns), device=patterns.device)[:CANDIDATES]
+        candidates = patterns[order].permute(2, 0, 1)
+        for kind, features in enumerate(PATTERN_KINDS.values()):
+            pool, half = candidates[..., features].contiguous(), self.size // 2
+            if len(order) <= self.size:
+                chosen = pool[:, torch.arange(self.size, device=pool.device) % len(order)]
+            else:
+                chosen = torch.cat([_spread_out(pool, half), pool[:, 1 : 1 + half]], dim=1)
+            lengths, columns = (
+                chosen.square().sum(2),
+                slice(kind * self.size, (kind + 1) * self.size),
             )
-        lengths = chosen.square().sum(2, keepdim=True)
-        columns = torch.cat([-2 * chosen, lengths - ROUNDING * (1 + lengths)], dim=2)
-        self.bank.copy_(columns.transpose(1, 2).reshape(self.bank.shape))
+            self.bank[:, features, columns] = -2 * chosen.transpose(1, 2) / UNIT
+            self.bank[:, -1, columns] = (lengths - ROUNDING * (1 + lengths)) / UNIT
 
 
 def _spread_out(pool: Tensor, count: int) -> Tensor:

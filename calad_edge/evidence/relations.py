@@ -24,12 +24,15 @@ class Relations(nn.Module):
 
     def forward(self, bins: Tensor, absent: Tensor) -> Tensor:
         """Squared residuals, in units of their variance: (batch, kinds, channels)."""
-        residual = bins @ self.weights + self.bias
+        residual = self._by_kind(bins) @ self.weights + self.bias
         return (residual * residual / (1 + absent @ self.doubt)).transpose(0, 1)
+
+    def _by_kind(self, bins: Tensor) -> Tensor:
+        return bins.reshape(-1, *self.weights.shape[:2]).transpose(0, 1)
 
     def fit(self, bins: Tensor) -> None:
         channels = self.bias.shape[2]
-        for kind, rows in enumerate(bins):
+        for kind, rows in enumerate(self._by_kind(bins)):
             mean = rows.double().mean(0)
             centred = rows.double() - mean
             past, now = centred[:, :-channels], centred[:, -channels:]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from calad_edge.evidence.features import PATTERN_KINDS, RELATION_KINDS, Features
+from calad_edge.evidence.features import PATTERN_KINDS, RELATION_KINDS, RELATION_SIZE, Features
 from calad_edge.evidence.patterns import PatternIndex
 from calad_edge.evidence.relations import Relations
 from calad_edge.method.classes import log_odds
@@ -17,6 +17,7 @@ WEIGHTS = (1.0, 1.0, 1.0, 1.0, 0.5, 0.5, 1.0, 0.5)
 USUAL = 0.99  # the quantile of held-out evidence that counts as 1
 FLOOR = 0.02  # keeps a channel that never varied from dividing by zero
 FOLDS = 3
+JUMP_WEIGHT = 0.1  # of a jump by one standard deviation, in blame only
 
 
 class Evidence(nn.Module):
@@ -29,27 +30,35 @@ class Evidence(nn.Module):
         self.patterns, self.relations = PatternIndex(channels), Relations(channels)
         self.register_buffer("channel_gain", torch.ones(len(KINDS) - 1, channels))
         self.register_buffer("kind_gain", torch.ones(len(KINDS)))
+        self.register_buffer("jump_gain", torch.ones(channels))
 
     def forward(
-        self, windows: Tensor, present: Tensor, error: Tensor, logits: Tensor
+        self,
+        recent: Tensor,
+        jump: Tensor,
+        present: Tensor,
+        error: Tensor,
+        logits: Tensor,
+        whole: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """Each kind's part of the score (batch, kinds), and each channel's (batch, channels).
+        """Each kind's part of the score (batch, kinds), and each channel's blame (batch, channels).
 
-        `present` and `error`, the network's squared error, are (batch, 1, channels).
+        `jump` (the last row from the window's mean), `present` and `error` (the network's, squared)
+        are (batch, 1, channels). The network takes an absent channel for a fault, so it abstains
+        where `whole` (batch, 1, 1) is 0.
         """
-        patterns, bins = self.features(windows)
-        squares = [self.patterns(patterns), self.relations(bins, 1 - present[:, 0]), error]
-        # The network cannot tell an absent channel from a fault, so its class then abstains.
-        odds = class_evidence(logits) * present.amin(2)
-        return self._weigh(torch.cat(squares, dim=1) * present, odds)
+        patterns, bins = self.features(recent)
+        related = self.relations(bins * present, 1 - present[:, 0])
+        squares = [self.patterns(patterns, present), related, error * whole]
+        weighed = torch.cat(squares, dim=1) * present * self.channel_gain
+        # What each channel would score alone, and how far its newest value has jumped.
+        alone = self.kind_gain[None, :-1] @ weighed.sqrt()
+        blame = alone + jump * self.jump_gain
+        return self._parts(weighed, class_evidence(logits) * whole[:, 0]), blame[:, 0]
 
-    def _weigh(self, squares: Tensor, odds: Tensor) -> tuple[Tensor, Tensor]:
+    def _parts(self, weighed: Tensor, odds: Tensor) -> Tensor:
         # A 4-norm lets one faulty channel among hundreds stand out, and needs no sorting.
-        squares = squares * self.channel_gain
-        fourths = squares * squares
-        totals = fourths.sum(2).clamp(min=1e-20)  # the exporter would drop a tiny addend
-        parts = torch.cat([totals.sqrt().sqrt(), odds], dim=1) * self.kind_gain
-        return parts, ((parts[:, :-1] / totals)[:, None] @ fourths)[:, 0]
+        return torch.cat([(weighed * weighed).sum(2).sqrt().sqrt(), odds], dim=1) * self.kind_gain
 
     @torch.no_grad()
     def fit(
@@ -65,23 +74,27 @@ class Evidence(nn.Module):
 
         `error` and `logits` belong to those windows, which the network never saw.
         """
-        margin_rows = min(self.features.recent_rows, len(starts) // 12)
+        margin_rows = min(self.features.half_rows, len(starts) // 12)
         unseen = []
         for fold in torch.arange(len(starts), device=starts.device).tensor_split(FOLDS):
-            rest = (starts < starts[fold[0]] - margin_rows) | (
-                starts > starts[fold[-1]] + margin_rows
-            )
-            self.patterns.fit(patterns[:, :, rest])
-            self.relations.fit(bins[:, rest])
+            before, after = starts[fold[0]] - margin_rows, starts[fold[-1]] + margin_rows
+            rest = (starts < before) | (starts > after)
+            self.patterns.fit(patterns[rest])
+            self.relations.fit(bins[rest])
             for block in torch.split(fold, BLOCK_WINDOWS):
-                absent = torch.zeros_like(error[:1, 0])
-                both = self.patterns(patterns[:, :, block]), self.relations(bins[:, block], absent)
-                unseen.append(torch.cat(both, dim=1))
+                present = torch.ones_like(patterns[block, :1])
+                related = self.relations(bins[block], 1 - present[:, 0])
+                unseen.append(torch.cat([self.patterns(patterns[block], present), related], dim=1))
         self.patterns.fit(patterns)
         self.relations.fit(bins)
         squares, odds = torch.cat(unseen), class_evidence(logits)
         self._calibrate(squares, error, odds)
-        return self._weigh(torch.cat([squares[held], error], dim=1), odds)[0].sum(1)
+        deviation = bins[:, RELATION_SIZE - 1].std(0)  # of the windows' last rows
+        self.jump_gain.copy_(
+            JUMP_WEIGHT / torch.where(deviation > 1e-6, deviation.clamp(FLOOR, 1), 1)
+        )
+        weighed = torch.cat([squares[held], error], dim=1) * self.channel_gain
+        return self._parts(weighed, odds).sum(1)
 
     def _calibrate(self, squares: Tensor, error: Tensor, odds: Tensor) -> None:
         sizes = []
@@ -97,7 +110,7 @@ class Evidence(nn.Module):
 
 
 def class_evidence(logits: Tensor) -> Tensor:
-    return functional.softplus(log_odds(logits))[:, None]
+    return functional.softplus(log_odds(logits))
 
 
 def _usual(values: Tensor) -> Tensor:

@@ -38,4 +38,4 @@ def anomaly_score(probabilities: Tensor) -> Tensor:
 
 def log_odds(logits: Tensor) -> Tensor:
     """The same ranking as `anomaly_score`, on a scale that does not saturate."""
-    return logits[:, 1:].amax(1) - logits[:, 0]
+    return logits[:, 1:].amax(1, keepdim=True) - logits[:, :1]

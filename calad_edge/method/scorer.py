@@ -15,8 +15,9 @@ from calad_edge.method.contrastive import Network
 from calad_edge.method.windows import Windows
 from calad_runtime.spec import ABSENT_WINDOW_MEAN, Channel
 
+LARGEST_SUMMED = 1e35  # keeps a window's sum inside float32
 LARGEST_SCALED = 1e4  # keeps fourth powers inside float32
-LARGEST_FOR_NETWORK = 30.0  # keeps the network inside float16
+LARGEST_IN_HALF = 30.0  # keeps the network inside float16
 EVIDENCE_VALUES = 400_000  # windows times channels that the evidence is fitted on
 
 
@@ -32,6 +33,7 @@ class Seen(NamedTuple):
 class Scorer(nn.Module):
     centre: Tensor
     gain: Tensor
+    absent_mean: Tensor
     drifting: Tensor
     monitored: Tensor
     spread: Tensor
@@ -43,11 +45,15 @@ class Scorer(nn.Module):
         self.window = config.window
         monitored = [i for i, channel in enumerate(channels) if channel.role == "monitored"]
         self.has_context = len(monitored) < len(channels)
+        self.drifts = any(channel.drifting for channel in channels)
         self.network = Network(config, len(channels))
         self.evidence = Evidence(config.window, len(monitored)) if config.weighs_evidence else None
         derived = {
             "centre": torch.tensor([0.0 if c.drifting else c.centre - c.origin for c in channels]),
             "gain": torch.tensor([1 / c.scale for c in channels]),
+            "absent_mean": torch.tensor(
+                [min(ABSENT_WINDOW_MEAN / c.scale, 1e31) for c in channels]
+            ),
             "drifting": torch.tensor([float(c.drifting) for c in channels]),
             "monitored": torch.tensor(monitored),
             "spread": torch.eye(len(channels))[monitored],
@@ -75,27 +81,21 @@ class Scorer(nn.Module):
         )
 
     def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
-        """For each window: the score's parts by kind and by monitored channel; the classes."""
-        first = torch.arange(series.shape[1] - self.window + 1, device=series.device)
-        rows = first[:, None] + torch.arange(self.window, device=series.device)
-        raw = series.index_select(1, rows.flatten()).reshape(-1, self.window, series.shape[2])
-        mean = raw.mean(1, keepdim=True)
-        present = (mean < ABSENT_WINDOW_MEAN).float()
-        scaled = (raw - (mean * self.drifting + self.centre)) * (present * self.gain)
-        windows = scaled.clamp(-LARGEST_SCALED, LARGEST_SCALED)
+        """For each window: the score's parts by kind, each monitored channel's blame, and more."""
+        windows, mean, present = self._cut_and_scale(series)
         seen = self._ask_network(windows)
-        logits, error = seen.logits, seen.error
-        probabilities, present = logits.softmax(1), self._watched(present)
+        probabilities, watched = seen.logits.softmax(1), self._watched(present)
         if self.evidence is None:
-            score, error = anomaly_score(probabilities)[:, None], (error * present)[:, 0]
-            return (
-                score,
-                score * error / error.sum(1, keepdim=True).clamp(min=1e-12),
-                probabilities,
-                seen,
-            )
-        parts, contribution = self.evidence(self._watched(windows), present, error, logits)
-        return parts, contribution, probabilities, seen
+            parts, error = anomaly_score(probabilities)[:, None], (seen.error * watched)[:, 0]
+            # A floor, since the exporter would drop a tiny addend.
+            blame = parts * error / error.sum(1, keepdim=True).clamp(min=1e-12)
+        else:
+            recent = self._recent(windows, self.evidence.features.recent_rows)
+            jump = (recent[:, -1:] - self._watched(mean)).abs() * watched
+            whole = present.amin(2, keepdim=True)
+            parts, blame = self.evidence(recent, jump, watched, seen.error, seen.logits, whole)
+            probabilities = probabilities * whole[:, 0]
+        return parts, blame, probabilities, seen
 
     @torch.no_grad()
     def calibrate(self, windows: Windows, held_out: Windows) -> None:
@@ -106,24 +106,43 @@ class Scorer(nn.Module):
             return
         sample = windows.sample(min(8000, max(1000, EVIDENCE_VALUES // len(self.monitored))))
         held = torch.isin(sample.starts, held_out.starts)
-        patterns = sample.map(
-            lambda batch: evidence.features(self._watched(batch))[0].movedim(2, 0)
-        )
-        bins = sample.map(lambda batch: evidence.features(self._watched(batch))[1].movedim(1, 0))
+        recent_rows = evidence.features.recent_rows
+        patterns = sample.map(lambda batch: evidence.features(self._recent(batch, recent_rows))[0])
+        bins = sample.map(lambda batch: evidence.features(self._recent(batch, recent_rows))[1])
         logits = sample[held].map(lambda batch: self._ask_network(batch).logits)
         error = sample[held].map(lambda batch: self._ask_network(batch).error)
-        scores = evidence.fit(
-            patterns.movedim(0, 2), bins.movedim(0, 1), sample.starts, held, error, logits
-        )
+        scores = evidence.fit(patterns, bins, sample.starts, held, error, logits)
         self.threshold.copy_(scores.quantile(USUAL).clamp(min=1))
+
+    def _cut_and_scale(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Every window; its mean; and which channels it holds in full, as (windows, 1, channels).
+
+        Scaling comes first, so that overlapping windows share it.
+        """
+        scaled = ((series - self.centre) * self.gain).clamp(-LARGEST_SUMMED, LARGEST_SUMMED)
+        first = torch.arange(series.shape[1] - self.window + 1, device=series.device)
+        rows = first[:, None] + torch.arange(self.window, device=series.device)
+        windows = scaled.index_select(1, rows.flatten()).reshape(-1, self.window, series.shape[2])
+        mean = windows.mean(1, keepdim=True)
+        present = (mean < self.absent_mean).float()
+        if self.drifts:
+            level = mean * self.drifting
+            windows, mean = windows - level, mean - level
+        windows = windows.clamp(-LARGEST_SCALED, LARGEST_SCALED)
+        # The evidence masks an absent channel itself, later, where that is cheaper.
+        return windows * present if self.evidence is None else windows, mean, present
+
+    def _recent(self, windows: Tensor, rows: int) -> Tensor:
+        return self._watched(windows[:, -rows:])
 
     def _ask_network(self, windows: Tensor) -> Seen:
         network = self.network
-        tamed = windows.clamp(-LARGEST_FOR_NETWORK, LARGEST_FOR_NETWORK)
-        embeddings = network.embed(tamed.to(network.class_head.weight.dtype))
+        is_half = network.class_head.weight.dtype == torch.float16
+        tamed = windows.clamp(-LARGEST_IN_HALF, LARGEST_IN_HALF).half() if is_half else windows
+        embeddings = network.embed(tamed)
         restored = network.restore(embeddings).float()
-        miss = restored - windows[:, -network.restored_rows :]
-        error = self._watched((miss * miss).mean(1, keepdim=True))
+        miss = self._watched(restored) - self._recent(windows, network.restored_rows)
+        error = (miss * miss).mean(1, keepdim=True)
         return Seen(network.class_head(embeddings).float(), error, embeddings, restored)
 
     def _watched(self, values: Tensor) -> Tensor:

@@ -62,16 +62,17 @@ def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
 def _find_separator(lines: list[str]) -> str:
     body = "\n".join([line for line in lines if line.strip()][-40:])
 
+    unquoted = re.sub('"[^"]*"', '""', body).split("\n")
+
     def splits(separator: str) -> bool:
-        widths = [len(row) for row, _ in _rows(body, separator)]
-        return sum(width > 1 for width in widths) > len(widths) / 3
+        return sum(separator in line.strip(" ") for line in unquoted) > len(unquoted) / 3
 
     def share_of_values(separator: str) -> float:
         kinds = [kind_of(cell) for row, _ in _rows(body, separator) for cell in row]
         return sum(kind != "text" for kind in kinds) / max(1, len(kinds))
 
     found = next((separator for separator in "\t;|," if splits(separator)), ",")
-    spaced = found == "," and splits(" ") and share_of_values(" ") > share_of_values(",") + 0.1
+    spaced = found == "," and splits(" ") and share_of_values(" ") > share_of_values(",") + 0.05
     return " " if spaced else found
 
 

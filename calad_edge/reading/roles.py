@@ -220,7 +220,9 @@ def _is_counter(column: Column, name: str, *, has_header: bool, is_first: bool) 
     if has_header and COUNTER_NAME.fullmatch(name) and len(steps):
         runs_one_way = (steps > 0).mean() > 0.9 or (steps < 0).all()
         return bool(not (steps % 1).any() and (runs_one_way or (is_first and not name)))
-    counts = len(steps) >= LEAST_COUNTED_ROWS and set(steps) in ({1}, {-1})
+    counts = (
+        _is_discrete(column[:10]) and len(steps) >= LEAST_COUNTED_ROWS and set(steps) in ({1}, {-1})
+    )
     return counts and (has_header or (is_first and is_text(column)))
 
 

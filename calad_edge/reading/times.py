@@ -179,7 +179,7 @@ def settle_zone(times_ns: Ints, zone: str | None) -> Ints:
         for row in np.flatnonzero((steps < 0) & (steps >= -HOUR_NS))[:1000]:
             after = pd.Timestamp(times_ns[row + 1])
             is_changeover = (
-                after.dayofweek == 6 and after.month in (3, 4, 10, 11) and after.hour <= 3
+                after.weekday() == 6 and after.month in (3, 4, 10, 11) and after.hour <= 3
             )
             if is_changeover and -steps[row] >= HOUR_NS - 2 * np.median(np.abs(steps)):
                 raise InputError(

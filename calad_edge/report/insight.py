@@ -11,7 +11,7 @@ from calad_runtime.backends.interface import INPUT
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
 from calad_runtime.clock import Clock, Floats, Ints
 from calad_runtime.model_file import ModelFile
-from calad_runtime.spec import ABSENT, LARGEST_VALUE
+from calad_runtime.spec import LARGEST_VALUE
 
 BLOCK_ROWS = 4096
 BLOCK_WINDOWS = 128
@@ -58,7 +58,9 @@ class Insight:
         drifting = [c.drifting for c in channels]
         level = np.where(drifting, windows.mean(axis=1), [c.centre for c in channels])
         origin = np.where(drifting, level, [c.origin for c in channels])
-        series = np.nan_to_num(windows - origin[:, None], nan=ABSENT).astype(np.float32)
+        usual = np.nan_to_num(level - origin)[:, None]  # stands in for an absent channel
+        series = windows - origin[:, None]
+        series = np.where(np.isnan(series), usual, series).astype(np.float32)
         embeddings, restored = self._session.run(["embedding", "restored"], {INPUT: series})
         expected = level + restored[:, -1] * np.array([c.scale for c in channels])
         return embeddings.astype(np.float64), np.where(ticks[:, :1] < 0, np.nan, expected)

@@ -20,6 +20,13 @@ HISTORY_BLOCKS = 80
 HISTORY_QUANTILE = 0.8
 HEADROOM = 1.75  # the threshold stays this far above the level that has become usual
 BLOCKS_OF_DOUBT = 4  # the calm history granted to a stream that is in alarm from its start
+# Where the quantile of the known blocks lies in a sorted history, whose unknown blocks are 0.
+RANK_OF_LEVEL = np.array(
+    [
+        HISTORY_BLOCKS - max(known, 1) + int(HISTORY_QUANTILE * max(known - 1, 0))
+        for known in range(HISTORY_BLOCKS + 1)
+    ]
+)
 
 
 class AlarmRule:
@@ -44,34 +51,43 @@ class AlarmRule:
 class Alarms:
     """The threshold and the alarm state of streams that tick together."""
 
-    STATE = ("block", "filled", "history", "level", "raised")
+    STATE = ("block", "filled", "history", "known", "level", "raised")
 
     def __init__(self, streams: int, rule: AlarmRule) -> None:
         self._rule = rule
         self.block, self.filled = np.zeros((streams, BLOCK_TICKS), np.float32), 0
-        self.history = np.full((streams, HISTORY_BLOCKS), np.nan, np.float32)
+        self.history = np.zeros((streams, HISTORY_BLOCKS), np.float32)
+        self.known, self._streams = np.zeros(streams, np.int64), np.arange(streams)
         self.level = np.zeros((streams, 1), np.float32)
         self.raised = np.zeros((streams, 1), bool)
 
+    @property
+    def level(self) -> Singles:
+        """What has become usual: (streams, 1). The threshold follows from it."""
+        return self._level
+
+    @level.setter
+    def level(self, level: Singles) -> None:
+        rule, self._level = self._rule, level
+        gain = HEADROOM / rule.sensitivity if rule.follows else 0.0
+        self._threshold = np.maximum(level * np.float32(gain), rule.base)
+
     def thresholds(self, scores: Singles) -> Singles:
         """The threshold at each of (streams, ticks), from earlier scores only."""
-        levels = np.empty_like(scores)
-        first = 0
+        thresholds, first = np.empty_like(scores), 0
         while first < scores.shape[1]:
-            piece = scores[:, first : first + BLOCK_TICKS - self.filled]
-            ticks = piece.shape[1]
-            levels[:, first : first + ticks] = self.level
-            self.block[:, self.filled : self.filled + ticks] = piece
+            ticks = min(scores.shape[1] - first, BLOCK_TICKS - self.filled)
+            thresholds[:, first : first + ticks] = self._threshold
+            self.block[:, self.filled : self.filled + ticks] = scores[:, first : first + ticks]
             first, self.filled = first + ticks, (self.filled + ticks) % BLOCK_TICKS
             if not self.filled:
                 self._close_block()
-        gain = HEADROOM / self._rule.sensitivity if self._rule.follows else 0.0
-        return (levels * np.float32(gain)).clip(min=self._rule.base)
+        return thresholds
 
     def labels(self, scores: Singles, thresholds: Singles) -> Flags:
         """An alarm opens above the threshold and holds until the score falls well below it."""
         labels = scores > thresholds
-        if self.raised.any() or (scores.shape[1] > 1 and labels.any()):
+        if np.count_nonzero(self.raised) or (scores.shape[1] > 1 and labels.any()):
             settled = labels | ~(scores >= RELEASE * thresholds)
             latest = np.maximum.accumulate(settled * np.arange(1, scores.shape[1] + 1), axis=1)
             labels = np.take_along_axis(np.hstack([self.raised, labels]), latest, 1)
@@ -79,15 +95,15 @@ class Alarms:
         return labels
 
     def _close_block(self) -> None:
-        ranked = np.sort(self.block, axis=1)
+        ranked = np.sort(self.block)
         whole = ~np.isnan(ranked[:, -1])  # a block with warm-up in it says nothing
-        history = self.history
-        if (new := whole & np.isnan(history[:, -1])).any():
+        if np.count_nonzero(self.known) < len(self.known):
             # An alarm from the very start is more likely a new regime than a new fault.
-            history[new, -BLOCKS_OF_DOUBT:] = 0
-            history[new & (ranked[:, BLOCK_TICKS // 2] <= self._rule.trained)] = 0
-        history[whole] = np.hstack([history[:, 1:], ranked[:, BLOCK_RANK, None]])[whole]
-        known = HISTORY_BLOCKS - np.isnan(history).sum(axis=1)
-        rank = (HISTORY_QUANTILE * np.maximum(known - 1, 0)).astype(int)
-        level = np.sort(history, axis=1)[np.arange(len(history)), rank]
-        self.level = np.fmax(level, np.float32(0))[:, None]
+            is_calm = ranked[:, BLOCK_TICKS // 2] <= self._rule.trained
+            granted = np.where(is_calm, HISTORY_BLOCKS, BLOCKS_OF_DOUBT)
+            self.known = np.where(whole & (self.known == 0), granted, self.known)
+        shifted = np.concatenate([self.history[:, 1:], ranked[:, BLOCK_RANK, None]], axis=1)
+        self.history = np.where(whole[:, None], shifted, self.history)
+        self.known = np.minimum(self.known + whole, HISTORY_BLOCKS)
+        level = np.sort(self.history)[self._streams, RANK_OF_LEVEL[self.known]]
+        self.level = level[:, None]

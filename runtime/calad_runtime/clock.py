@@ -53,7 +53,7 @@ class Clock:
         """Take (streams, rows, channels) and give the ticks that these rows bring."""
         rows = values.shape[1]
         if times_s is None or self._are_next_ticks(times_s):
-            if np.isfinite(values).all():
+            if np.count_nonzero(np.isfinite(values)) == values.size:
                 self.tick += rows
                 self.held[:], self.seen_tick[:] = values[:, -1], self.tick
                 return Ticks(values, None, None)

@@ -13,7 +13,7 @@ from calad_runtime.inputs import iso
 
 QUIET_ROWS = 16  # an event closes after this many rows without an alarm
 MOST_BLAMED = 5
-LEAST_SHARE = 0.05
+LEAST_SHARE = 0.4  # of the largest contribution, for a channel to be named
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -53,7 +53,7 @@ class Events:
     def __init__(self, streams: int, names: tuple[str, ...]) -> None:
         self._names = names
         self.open: dict[int, Event] = {}
-        self.blame = np.zeros((streams, len(names)))
+        self.blame = np.zeros((streams, len(names)))  # the highest contributions so far
 
     def update(
         self,
@@ -67,7 +67,7 @@ class Events:
         """The events that these rows open, as at their first row, and those that they close."""
         opened: list[Event] = []
         closed: list[Event] = []
-        if not self.open and not labels.any():
+        if not self.open and not np.count_nonzero(labels):
             return opened, closed
 
         def moment(kind: str, row: int) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class Events:
                     opened.append(event)
                 higher = peak(stream, top) if scores[stream, top] > event.peak_score else {}
                 self.open[stream] = replace(event, **moment("end", int(rows[-1])), **higher)
-                self.blame[stream] += contribution[stream, rows].sum(axis=0, dtype=np.float64)
+                self.blame[stream] = self.blame[stream].clip(contribution[stream, rows].max(axis=0))
         for stream in list(self.open):
             close_if_quiet(stream, labels.shape[1])
         return opened, closed

@@ -1,4 +1,7 @@
-"""Streams that tick together. Every score takes this path: clock, window, model, alarm, event."""
+"""Streams that tick together. Every score takes this path: clock, window, model, alarm, event.
+
+Along it, `count_nonzero` stands for `any` and `maximum` for `clip`: on one row they cost a third.
+"""
 
 from __future__ import annotations
 
@@ -84,9 +87,9 @@ class Group:
         return columns, closed, opened
 
     def _judge(self, ticks: Ticks) -> Columns:
-        values = ticks.values.clip(-LARGEST_VALUE, LARGEST_VALUE)
+        values = np.minimum(np.maximum(ticks.values, -LARGEST_VALUE), LARGEST_VALUE)
         stale, blind = np.isnan(values), None
-        if not self._all_present or ticks.restarts is not None or stale.any():
+        if not self._all_present or ticks.restarts is not None or np.count_nonzero(stale):
             values[stale] = ABSENT
             stale, blind = self._left_out(stale, ticks.restarts)
         series = self._extend(values)

@@ -77,7 +77,7 @@ class Marks:
             self.refresh()
             rows, channels = (
                 len(series) - self._spec.window + 1,
-                blamed(names, patterns.contribution.sum(axis=0)),
+                blamed(names, patterns.contribution.max(axis=0)),
             )
             mark = Mark(
                 id=self._next_id,
@@ -144,7 +144,7 @@ class Marks:
             beyond = (
                 contribution[stream, start, None] - STRENGTH_SLACK * patterns.contribution[nearest]
             )
-            excused[stream, start] = (alike & (beyond.clip(0).sum(axis=2) < self._calm)).any(axis=1)
+            excused[stream, start] = (alike & (beyond.max(axis=2) < self._calm)).any(axis=1)
         return excused
 
     def _save(self, stored: dict[Mark, tuple[list[str], Floats]], next_id: int) -> None:
@@ -177,7 +177,7 @@ class Marks:
         start = np.flatnonzero(outputs.score[0] >= self._calm)
         start = start[:: 1 + len(start) // MOST_WINDOWS]
         contribution = outputs.contribution[0, start]
-        weights = np.tile(contribution.astype(np.float64), BINS) + 1e-12
+        weights = np.tile(contribution.astype(np.float64) ** 2, BINS) + 1e-12
         return Patterns(
             self._shapes(series, 0 * start, start),
             weights / weights.sum(axis=1, keepdims=True),

@@ -21,7 +21,7 @@ class Result:
     threshold: Singles
     drift: Flags  # the threshold has risen, to follow a lasting shift of the scores
     marked: Flags  # like a pattern that an operator marked as normal, so no alarm
-    contribution: Singles  # (..., channels): each channel's part of the score
+    contribution: Singles  # (..., channels): how much each channel is to blame
     stale: Flags  # (..., channels): left out of the score, for want of values
     events: tuple[Event, ...]  # closed by these rows; `Detector.score` adds one still open
     opened: tuple[Event, ...]  # opened by these rows

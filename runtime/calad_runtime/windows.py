@@ -33,6 +33,8 @@ class WindowScorer:
             if windows % most:
                 parts.append(self(series[:, windows - windows % most :]))
             return _join(parts, axis=1)
+        if streams == 1:
+            return self._call(series)
         step = min(backend.profile.streams, backend.batch_windows // windows)
         if streams > step:
             return _join(
@@ -43,7 +45,7 @@ class WindowScorer:
     def _call(self, series: Floats) -> Outputs:
         origin, shifts = self._origin, self._shifts
         ends = series[:, self._window - 1 :]
-        if self._drifts and (np.abs(ends - origin) > self._span).any():
+        if self._drifts and np.count_nonzero(np.abs(ends - origin) > self._span):
             # A drifting channel's level does not count, so its origin may follow it: a counter
             # keeps its precision in float32 however far it runs.
             present = ends < ABSENT
@@ -64,7 +66,7 @@ class WindowScorer:
         outputs = self.backend.run(
             (series - origin if shifts else series).astype(np.float32, order="C")
         )
-        if not np.isfinite(outputs.score).all():
+        if np.count_nonzero(np.isfinite(outputs.score)) < outputs.score.size:
             raise BackendError(
                 f"The {self.backend.name} backend gave a score that is no number. "
                 "Run `verify` on the model."

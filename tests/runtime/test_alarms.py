@@ -40,13 +40,26 @@ def test_a_fixed_threshold_never_swallows_the_shift():
 
 
 def test_sensitivity_divides_the_threshold_and_leaves_the_scores(detector):
-    usual, keen = detector.score(faulty_pump()), Detector.load(V1 / "model", "cpu", sensitivity=3).score(faulty_pump())
+    usual, keen = (
+        detector.score(faulty_pump()),
+        Detector.load(V1 / "model", "cpu", sensitivity=3).score(faulty_pump()),
+    )
     np.testing.assert_allclose(keen.threshold * 3, usual.threshold, rtol=1e-6)
     np.testing.assert_array_equal(keen.score, usual.score)
     assert keen.label.sum() > usual.label.sum()
 
 
-@pytest.mark.parametrize("choice", [{"sensitivity": 0}, {"sensitivity": np.nan}, {"threshold": -1}, {"threshold": "high"}, {"backend": "tpu"}, {"threads": 0}])
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {"sensitivity": 0},
+        {"sensitivity": np.nan},
+        {"threshold": -1},
+        {"threshold": "high"},
+        {"backend": "tpu"},
+        {"threads": 0},
+    ],
+)
 def test_impossible_choices_are_refused(choice):
     with pytest.raises(InputError, match="Choose"):
         Detector.load(V1 / "model", **choice)
@@ -92,10 +105,27 @@ def test_the_device_command_marks_from_a_state_or_a_recording_and_undoes(model, 
     stream = running.stream(history_rows=700)
     stream.push(cleaning(1, 300))
     stream.save(tmp_path / "state")
-    assert main(["mark", str(model), "--state", str(tmp_path / "state"), "--rows", "300:370", "--note", "rinse"]) == 0
+    assert (
+        main(
+            [
+                "mark",
+                str(model),
+                "--state",
+                str(tmp_path / "state"),
+                "--rows",
+                "300:370",
+                "--note",
+                "rinse",
+            ]
+        )
+        == 0
+    )
     running.marks.refresh()
     assert not running.score(cleaning(2, 200)).events
-    assert main(["mark", str(model), "--undo", "1"]) == 0 and main(["mark", str(model), "--undo", "1"]) == 2
+    assert (
+        main(["mark", str(model), "--undo", "1"]) == 0
+        and main(["mark", str(model), "--undo", "1"]) == 2
+    )
     (tmp_path / "data.csv").write_text(as_csv(cleaning(1, 300), clock_s(800)))
     assert main(["mark", str(model), str(tmp_path / "data.csv"), "--event", "1"]) == 0
     assert "rinse" in (out := capsys.readouterr().out) and "no marks" in out and "Mark 2" in out

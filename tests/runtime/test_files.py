@@ -24,21 +24,31 @@ def damage(data, place, flip):
 
 def test_version_1_files_still_give_their_results(model):
     expected = np.loadtxt(V1 / "scores.txt")
-    np.testing.assert_allclose(Detector.load(model).score(faulty_pump()).score, expected, rtol=2e-3, atol=2e-3)
+    np.testing.assert_allclose(
+        Detector.load(model).score(faulty_pump()).score, expected, rtol=2e-3, atol=2e-3
+    )
     stream = Detector.load(model).stream(V1 / "stream.state")  # saved in the middle of the fault
     result = stream.push(faulty_pump()[310:], clock_s(600)[310:])
     np.testing.assert_allclose(result.score, expected[310:], rtol=2e-3, atol=2e-3)
     assert [event.start_row for event in result.events] == [300]
     shutil.copy(V1 / "model.marks", model)
     marked = Detector.load(model)
-    assert [mark.note for mark in marked.marks] == ["rinse"] and not marked.score(faulty_pump()).events
+    assert [mark.note for mark in marked.marks] == ["rinse"] and not marked.score(
+        faulty_pump()
+    ).events
 
 
-@given(place=st.floats(0, 1), flip=st.integers(0, 255), name=st.sampled_from(["model/model.onnx", "stream.state", "model.marks"]))
+@given(
+    place=st.floats(0, 1),
+    flip=st.integers(0, 255),
+    name=st.sampled_from(["model/model.onnx", "stream.state", "model.marks"]),
+)
 def test_a_file_that_is_cut_short_or_altered_is_refused(tmp_path, place, flip, name):
     for stored in ("model/model.onnx", "stream.state", "model.marks"):
         data = (V1 / stored).read_bytes()
-        (tmp_path / os.path.basename(stored)).write_bytes(damage(data, place, flip) if stored == name else data)
+        (tmp_path / os.path.basename(stored)).write_bytes(
+            damage(data, place, flip) if stored == name else data
+        )
     with pytest.raises(ModelError, match="damaged"):
         Detector.load(tmp_path / "model.onnx", "cpu").stream(tmp_path / "stream.state")
 
@@ -51,7 +61,9 @@ def test_junk_is_no_model(tmp_path, junk):
 
 
 def test_files_from_a_newer_release_ask_for_an_upgrade(detector, tmp_path):
-    (tmp_path / "new.onnx").write_bytes(seal(ONNX.replace(b"format_version\x12\x011", b"format_version\x12\x019")))
+    (tmp_path / "new.onnx").write_bytes(
+        seal(ONNX.replace(b"format_version\x12\x011", b"format_version\x12\x019"))
+    )
     with pytest.raises(ModelError, match="Upgrade"):
         Detector.load(tmp_path / "new.onnx")
     save_arrays(tmp_path / "state", "stream state", 9, {}, {})
@@ -108,6 +120,13 @@ def test_the_runtime_loads_no_heavy_package_and_leaves_no_trace(tmp_path):
         "assert not {'torch', 'pandas', 'sklearn', 'onnx'} & set(sys.modules)\n"
         "assert before == (dict(os.environ), threads())"
     )
-    environment = {k: v for k, v in os.environ.items() if k not in ("ORT_DISABLE_TELEMETRY", "XDG_CACHE_HOME")}
-    subprocess.run([sys.executable, "-c", program, V1 / "model"], check=True, cwd=tmp_path, env={**environment, "HOME": str(tmp_path)})
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("ORT_DISABLE_TELEMETRY", "XDG_CACHE_HOME")
+    }
+    subprocess.run(
+        [sys.executable, "-c", program, V1 / "model"],
+        check=True,
+        cwd=tmp_path,
+        env={**environment, "HOME": str(tmp_path)},
+    )
     assert not os.listdir(tmp_path)

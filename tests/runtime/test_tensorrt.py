@@ -61,7 +61,9 @@ def test_threads_share_one_engine(trt, model, detector):
     series = [pump(300, seed) for seed in range(6)]
     with load(model) as gpu, ThreadPoolExecutor(6) as pool:
         found = [result.score for result in pool.map(gpu.score, series)]
-    np.testing.assert_allclose(found, [detector.score(values).score for values in series], atol=1e-3)
+    np.testing.assert_allclose(
+        found, [detector.score(values).score for values in series], atol=1e-3
+    )
 
 
 def test_an_engine_is_built_once_and_again_when_stale_or_damaged(trt, model):
@@ -143,13 +145,20 @@ def test_every_name_that_we_call_is_in_all_four_versions(trt, model):
     versions = json.loads(shared("reference/tensorrt-api.json").read_text())
     load(model).close()
     source = "".join(path.read_text() for path in ROOT.glob("*/calad_*/**/*.py"))
-    on_errors = {("OnnxParser", name) for name in re.findall(r"\bparser\.(get_\w+|num_\w+)", source)}
+    on_errors = {
+        ("OnnxParser", name) for name in re.findall(r"\bparser\.(get_\w+|num_\w+)", source)
+    }
     members = {(kind, name) for kind, name in trt._used if kind != "TensorRT"} | on_errors
     assert len(versions) == 4 and len(members) >= 20
     for version in versions.values():
-        assert [(kind, name) for kind, name in members if name not in version["classes"][kind]] == []
+        assert [
+            (kind, name) for kind, name in members if name not in version["classes"][kind]
+        ] == []
     # That file lists classes only. These two have been in the module since TensorRT 8.
-    assert {name for kind, name in trt._used if kind == "TensorRT"} - set(version["classes"]) == {"ILogger", "nptype"}
+    assert {name for kind, name in trt._used if kind == "TensorRT"} - set(version["classes"]) == {
+        "ILogger",
+        "nptype",
+    }
 
 
 @pytest.mark.parametrize("backend", ["cuda", "tensorrt"])
@@ -168,13 +177,25 @@ def test_onnx_runtimes_own_silent_fallback_is_caught(model, no_gpu, monkeypatch)
 def test_verify_reports_each_backend(model, no_gpu, capsys):
     assert main(["verify", str(model)]) == 0
     out = capsys.readouterr().out
-    assert "GPU: none" in out and "tensorrt: not usable" in out and re.search(r"cpu: within .* windows/s", out)
+    assert (
+        "GPU: none" in out
+        and "tensorrt: not usable" in out
+        and re.search(r"cpu: within .* windows/s", out)
+    )
 
 
 def test_verify_finds_two_onnx_runtimes_and_an_old_driver(monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(verify, "_version", {"onnxruntime": "1.20", "onnxruntime-gpu": "1.20", "cuda-bindings": "13.0"}.get)
+    monkeypatch.setattr(
+        verify,
+        "_version",
+        {"onnxruntime": "1.20", "onnxruntime-gpu": "1.20", "cuda-bindings": "13.0"}.get,
+    )
     monkeypatch.setattr(verify, "require_driver", lambda: 12020)
     assert main(["verify"]) == 1
     out = capsys.readouterr().out
-    assert "overwrite each other" in out and "driver is too old" in out and "cuda-bindings==12.*" in out
+    assert (
+        "overwrite each other" in out
+        and "driver is too old" in out
+        and "cuda-bindings==12.*" in out
+    )

@@ -1,0 +1,75 @@
+import datetime
+import ipaddress
+import urllib.request
+from contextlib import suppress
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from servers import Watching, free_port, wait_for
+from support import clock_s, faulty_pump, outline
+
+
+@pytest.fixture
+def replay(detector):
+    """Rows with two faults, their times, and the events that `score` finds in them."""
+    values = faulty_pump(420)
+    values[100:120, 0] += 40
+    events = outline(detector.score(values, clock_s(420)).events)
+    assert len(events) == 2
+    return values, clock_s(420), events
+
+
+@pytest.fixture
+def watch(tmp_path):
+    started = []
+
+    def start(source, *options, **more):
+        port = free_port()
+        started.append(watching := Watching(tmp_path, source, "--metrics", port, *options, **more))
+
+        def has_metric(line):
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            with suppress(OSError), opener.open(f"http://127.0.0.1:{port}/metrics") as reply:
+                return f"calad_{line}.0\n" in reply.read().decode()
+
+        watching.wait_for_metric = lambda line: wait_for(lambda: has_metric(line))
+        return watching
+
+    yield start
+    for watching in started:
+        watching.process.kill()
+        watching.process.wait()
+
+
+@pytest.fixture
+def certificate(tmp_path):
+    """Makes a self-signed certificate for loopback, and returns its file and its key's."""
+
+    def make(name):
+        key, now = rsa.generate_private_key(65537, 2048), datetime.datetime.now(datetime.UTC)
+        subject = x509.Name.from_rfc4514_string(f"CN={name}")
+        names = [
+            x509.IPAddress(ipaddress.ip_address("127.0.0.1")),
+            x509.UniformResourceIdentifier(f"urn:{name}"),
+        ]
+        day = datetime.timedelta(days=1)
+        builder = x509.CertificateBuilder(
+            subject, subject, key.public_key(), 1, now - day, now + day
+        )
+        signed = builder.add_extension(x509.SubjectAlternativeName(names), critical=False).sign(
+            key, hashes.SHA256()
+        )
+        pem, files = (
+            serialization.Encoding.PEM,
+            (tmp_path / f"{name}.pem", tmp_path / f"{name}-key.pem"),
+        )
+        files[0].write_bytes(signed.public_bytes(pem))
+        files[1].write_bytes(
+            key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+        )
+        return files
+
+    return make

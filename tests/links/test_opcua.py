@@ -1,0 +1,96 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from servers import free_port, is_listening, wait_for
+from support import clock_s, outline, pump
+
+NODES = ("Flow", "PT101", "counter", "mode")
+MAPPING = ("--node", "pressure=ns=2;s=PT101")
+
+
+@pytest.fixture
+def serve():
+    started = []
+
+    def start(port, first_row, time_s, *security):
+        command = [
+            sys.executable,
+            Path(__file__).with_name("opcua_server.py"),
+            str(port),
+            *security,
+        ]
+        started.append(
+            server := subprocess.Popen(
+                command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+            )
+        )
+        write(server, [first_row], [time_s])
+        wait_for(lambda: is_listening(port))
+        return server
+
+    yield start
+    for server in started:
+        server.kill()
+        server.wait()
+
+
+def write(server, values, times_s):
+    for time_s, row in zip(times_s, values, strict=True):
+        named = {
+            name: None if np.isnan(value) else value for name, value in zip(NODES, row, strict=True)
+        }
+        print(json.dumps([time_s, named]), file=server.stdin, flush=True)
+
+
+def test_a_replay_gives_the_events_of_score_across_a_restart_of_the_server(
+    serve, watch, replay, detector
+):
+    (values, times_s, _), port = replay, free_port()
+    values[200:203, 1] = np.nan  # sent as 0 with a bad status
+    server = serve(port, values[0], times_s[0])
+    watching = watch(f"opc.tcp://127.0.0.1:{port}", *MAPPING)
+    watching.wait_for("connected")
+    write(server, values[1:110], times_s[1:110])
+    watching.wait_for_metric("rows_total 110")
+    server.kill()
+    watching.wait_for("disconnected")
+    server = serve(port, values[110], times_s[110])
+    watching.wait_for("connected", 2)
+    write(server, values[111:], times_s[111:])
+    assert watching.events(2) == outline(detector.score(values, times_s).events)
+    watching.stop()
+
+
+def test_encryption_and_a_password_work_and_mistakes_are_named(serve, watch, certificate):
+    (server_cert, server_key), (cert, key), port = (
+        certificate("server"),
+        certificate("client"),
+        free_port(),
+    )
+    serve(port, pump(1)[0], clock_s(1)[0], server_cert, server_key, "right-secret")
+    command = (
+        f"opc.tcp://127.0.0.1:{port}",
+        "--ca-file",
+        server_cert,
+        "--cert-file",
+        cert,
+        "--key-file",
+        key,
+    )
+    wrong, right = (
+        {**os.environ, "CALAD_USERNAME": "pump", "CALAD_PASSWORD": f"{word}-secret"}
+        for word in ("wrong", "right")
+    )
+    assert watch(*command, *MAPPING, env=wrong).process.wait(60) == 2
+    assert watch(*command, env=right).process.wait(60) == 2
+    watching = watch(*command, *MAPPING, env=right)
+    watching.wait_for_metric("rows_total 1")
+    watching.stop()
+    assert "refuses us" in watching.log and "0 variables named 'pressure'" in watching.log
+    assert "-secret" not in watching.log
