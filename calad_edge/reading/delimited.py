@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import operator
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -67,13 +68,16 @@ def _find_separator(lines: list[str]) -> str:
     def splits(separator: str) -> bool:
         return sum(separator in line.strip(" ") for line in unquoted) > len(unquoted) / 3
 
-    def share_of_values(separator: str) -> float:
+    def values_found(separator: str) -> tuple[int, int]:
+        """How many cells are numbers or times; and, as a loss, how many are text."""
         kinds = [kind_of(cell) for row, _ in _rows(body, separator) for cell in row]
-        return sum(kind != "text" for kind in kinds) / max(1, len(kinds))
+        return kinds.count("number") + kinds.count("time"), -kinds.count("text")
 
-    found = next((separator for separator in "\t;|," if splits(separator)), ",")
-    spaced = found == "," and splits(" ") and share_of_values(" ") > share_of_values(",") + 0.05
-    return " " if spaced else found
+    found = max(filter(splits, "\t;|,"), key=values_found, default=",")
+    spaced = (
+        found == "," and splits(" ") and all(map(operator.ge, values_found(" "), values_found(",")))
+    )
+    return " " if spaced and values_found(" ") != values_found(",") else found
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:

@@ -37,7 +37,7 @@ def test_scores_have_one_row_per_time_and_match_the_runtime(cli, model, data, de
 
 
 def test_order_case_extra_columns_words_and_arrays_change_nothing(cli, model, data):
-    frame = pd.read_csv(data, float_precision="round_trip")
+    frame = pd.read_csv(data)
     frame["mode"] = frame["mode"].map({0: "Idle", 1: "RUN"})
     frame.assign(spare="x").rename(columns=lambda name: f" {name.upper()}").iloc[::-1, ::-1].to_csv(
         "other.csv", sep=";", decimal=","
@@ -176,9 +176,10 @@ def test_an_interrupted_save_leaves_the_old_model(cli, model, data, monkeypatch,
 
 
 def test_scoring_commands_read_standard_input_and_need_no_torch(model, data):
+    (data.parent / "labels.csv").write_text("start_row,end_row\n300,329\n")
     program = (
         "import sys; from calad_edge.cli.app import main\n"
-        "for command in ('inspect data.csv', 'evaluate data.csv --label-column mode', 'report "
+        "for command in ('inspect data.csv', 'evaluate data.csv --labels labels.csv', 'report "
         "data.csv', 'verify', 'score model -'):\n"
         "    assert main(command.split()) == 0\n"
         "assert 'torch' not in sys.modules"

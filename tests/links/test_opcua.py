@@ -63,7 +63,8 @@ def test_a_replay_gives_the_events_of_score_across_a_restart_of_the_server(
     server = serve(port, values[110], times_s[110])
     watching.wait_for("connected", 2)
     write(server, values[111:], times_s[111:])
-    assert watching.events(2) == outline(detector.score(values, times_s).events)
+    events = outline(detector.score(values, times_s).events)
+    assert watching.events(len(events)) == events
     watching.stop()
 
 
