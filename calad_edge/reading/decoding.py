@@ -15,6 +15,7 @@ from calad_runtime.limits import MOST_LINE_BYTES, MOST_PACKING_RATIO, MOST_UNPAC
 
 HEAD_BYTES = 4 * 2**20
 BLOCK_CHARACTERS = 4 * 2**20
+CODE_PAGES = ["cp1252", "cp1251", "cp1250", "cp1253", "gb18030", "cp932", "cp949", "big5"]
 MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +29,7 @@ class TextFile:
     """Plain or gzipped. Every kind of line end becomes a newline."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self._path = path
+        self._path, self._errors = path, "strict"
         self.warnings: list[str] = []
         with path.open("rb") as file:
             self._gzipped = file.read(2) == b"\x1f\x8b"
@@ -41,7 +42,7 @@ class TextFile:
             raise InputError("It is empty. Export it again.")
         if re.search("[\x00-\x08]", self.head[:4096]):
             raise InputError(
-                "It is no text, and no format that we read. "
+                "It holds control bytes, so it is damaged or no text. "
                 "Give CSV, xlsx, Parquet, NumPy or JSON Lines."
             )
 
@@ -49,7 +50,7 @@ class TextFile:
         most_characters = min(
             MOST_UNPACKED_BYTES, 2**28 + MOST_PACKING_RATIO * self._path.stat().st_size
         )
-        with io.TextIOWrapper(self._open(), self.encoding) as file:
+        with io.TextIOWrapper(self._open(), self.encoding, self._errors) as file:
             try:
                 while block := file.read(BLOCK_CHARACTERS):
                     block += file.readline(MOST_LINE_BYTES + 1)
@@ -80,13 +81,20 @@ class TextFile:
             codecs.getincrementaldecoder("utf-8")().decode(head)
             return "utf-8"
         except UnicodeDecodeError:
+            text = head.decode(errors="replace")
+            if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") - 1:
+                self.warnings.append(
+                    "Some bytes are not valid UTF-8, and are read as \ufffd. See --encoding."
+                )
+                self._errors = "replace"
+                return "utf-8"
             encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", head) else "cp1252"
         if re.search(b"[\x80-\xff]{3}", head):  # whole words: no Western language
             from charset_normalizer import from_bytes
 
             lines = [line for line in head.splitlines() if not line.isascii()]
-            best = from_bytes(b"\n".join(lines[:200])).best()
-            encoding = best.encoding if best and not best.encoding.startswith("utf") else encoding
+            best = from_bytes(b"\n".join(lines[:200]), cp_isolation=CODE_PAGES).best()
+            encoding = best.encoding if best else encoding
         self.warnings.append(
             f"It is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
         )

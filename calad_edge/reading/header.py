@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from calad_edge.reading.dates import looks_like_time
-from calad_edge.reading.numbers import LOOSE_NUMBER, WITH_UNIT
+from calad_edge.reading.numbers import BOOKKEEPERS_MINUS, LOOSE_NUMBER, WITH_UNIT
 from calad_edge.reading.roles import TIME_NAME
 from calad_runtime.errors import InputError
 from calad_runtime.inputs import NO_VALUE
@@ -32,7 +32,8 @@ def kind_of(cell: str) -> str:
         return "empty"
     if looks_like_time(cell):
         return "time"
-    return "number" if re.fullmatch(LOOSE_NUMBER, cell) or WITH_UNIT.fullmatch(cell) else "text"
+    forms = (LOOSE_NUMBER, WITH_UNIT.pattern, BOOKKEEPERS_MINUS)
+    return "number" if any(re.fullmatch(form, cell) for form in forms) else "text"
 
 
 def find_header(rows: list[list[str]]) -> Header:

@@ -22,6 +22,7 @@ EXPONENT = r"([eE][+-]?\d+)?"
 GROUPING = "[ '’\u00a0\u202f]"
 LOOSE_NUMBER = rf"[+\-−]?(\d+([.,]\d+|{GROUPING}\d\d\d)*\.?|[.,]\d+){EXPONENT}"
 WITH_UNIT = re.compile(rf"({LOOSE_NUMBER})(?P<unit> ?[%°]\w?| [^\d\s][^\s]{{0,7}})")
+BOOKKEEPERS_MINUS = r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$"  # (1.5) and 1.5-
 WRITTEN_WITH = {
     mark: rf"[+-]?((\d+|[1-9]\d?\d?(([{other}]\d\d\d)+|({GROUPING}\d\d\d)+))([{mark}]\d*)?"
     rf"|[{mark}]\d+){EXPONENT}"
@@ -62,11 +63,11 @@ class Numbers:
                 found = self._careful(name, column.cast(pa.string()))
             elif name not in self._numeric and np.isfinite(found).any():
                 self._numeric.add(name)
-            result[name] = found
+            result[name] = found + 0.0  # no negative zero
         return result
 
     def _decide(self, columns: list[Column], doubtful: Iterable[Column]) -> None:
-        with_comma = (c.filter(matches(c, r"\s*[+-]?[\d. ]*,\d+\S*( \S+)?\s*")) for c in doubtful)
+        with_comma = (c.filter(matches(c, r"\s*[(+−-]?[\d. ]*,\d+\S*( \S+)?\s*")) for c in doubtful)
         if (
             example := next((cells[0].as_py() for cells in with_comma if len(cells)), None)
         ) is None:
@@ -107,6 +108,7 @@ class Numbers:
 
     def _written(self, name: str, column: Column) -> Floats:
         cells = pc.replace_substring(pc.utf8_trim_whitespace(column), "−", "-")
+        cells = pc.replace_substring_regex(cells, BOOKKEEPERS_MINUS, r"-\1\2")
         if name in self._units:
             cells = pc.replace_substring(cells, self._units[name], "")
         mark = self.decimal or "."

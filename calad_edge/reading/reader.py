@@ -304,6 +304,13 @@ class Reader:
             "numbers, and count as missing."
             for name, found in self._numbers.unreadable.items()
         ]
+        unreadable += [
+            f"{name!r} is read as text states, although cells such as {found[0][:30]!r} look like "
+            "numbers."
+            for name, found in table.states.items()
+            if sum(bool(re.search(r"\d[.,]\d|^\W*\d+\W*$", word)) for word in found)
+            > len(found) / 2
+        ]
         notes = self._notes + (["Decimal mark: comma."] if self._numbers.decimal == "," else [])
         return replace(
             table,

@@ -123,6 +123,10 @@ def _file_grid(path: Path, options: ReadOptions) -> Grid:
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         return _workbook_grid(path, options)
     text = TextFile(path, options.encoding)
+    if re.match(r'\s*(\[|(```|//|#).*\n)\s*\{\s*"', text.head):
+        raise InputError(
+            "It is JSON, but not JSON Lines. Write one object per line, and nothing else."
+        )
     grid = (
         _json_lines_grid(text)
         if text.head.lstrip().startswith("{")

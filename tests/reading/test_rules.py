@@ -44,6 +44,7 @@ def times(table):
         ("a b¶1,5 2,5¶3,5 4,5", ("a", "b"), [[1.5, 2.5], [3.5, 4.5]]),
         ("a;b¶1.234,5;1.000¶2,5;900", ("a", "b"), [[1234.5, 1000], [2.5, 900]]),
         ('a,b¶"1,234.5","2,000"¶2.5,3', ("a", "b"), [[1234.5, 2000], [2.5, 3]]),
+        ("a,b¶(1.5),2.5-¶(2),3", ("a", "b"), [[-1.5, -2.5], [-2, 3]]),
         ("a,b¶45%,1.5 bar¶50%,2 bar", ("a", "b"), [[45, 1.5], [50, 2]]),
         ("a,b¶1,2¶a,b¶3,4¶Total,6", ("a", "b"), [[1, 2], [3, 4]]),
         ("a,b¶Bad Input,I/O Timeout¶1,2¶3,4", ("a", "b"), [[NAN, NAN], [1, 2], [3, 4]]),
@@ -147,6 +148,15 @@ def test_nothing_is_dropped_or_overruled_in_silence(read):
     assert all(
         part in " ".join(table.warnings) for part in ("'about 2'", "no time", "share their time")
     )
+
+
+def test_numbers_in_an_unknown_form_are_not_taken_for_states_in_silence(read):
+    assert "look like numbers" in read("a,b¶1,$1.50¶2,$2.50").warnings[0]
+
+
+def test_one_stray_byte_does_not_spoil_utf_8(read):
+    table = read("Temp °C,Größe,mode\n1.5,2,a\n2.5,3,b".encode() + b"\xff")
+    assert table.names == ("Temp °C", "Größe", "mode") and "not valid UTF-8" in table.warnings[0]
 
 
 def test_a_cyrillic_code_page_is_announced(read):

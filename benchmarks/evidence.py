@@ -1,0 +1,61 @@
+"""What each kind of evidence adds, from the models that `calad-edge benchmark` has trained.
+
+It takes the score apart in PyTorch, with every row as one tick.
+Usage: python benchmarks/evidence.py SET DATA [WORK]
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from sklearn.metrics import average_precision_score
+
+from calad_edge.config import Options
+from calad_edge.evaluation.benchmark import run_name, training_jobs
+from calad_edge.evaluation.datasets import load_set
+from calad_edge.evaluation.metrics import PAPER_WINDOW_ROWS
+from calad_edge.evidence.weighing import KINDS
+from calad_edge.model import Model
+
+CHUNK_WINDOWS = 128
+NETWORK = {"reconstruction", "class"}
+CHOICES = {
+    "all": set(KINDS),
+    "network alone": NETWORK,
+    "without the network": set(KINDS) - NETWORK,
+    **{f"{kind} alone": {kind} for kind in KINDS},
+    **{f"without {kind}": set(KINDS) - {kind} for kind in KINDS},
+}
+
+
+@torch.no_grad()
+def parts_of_score(model, values):
+    spec = model.manifest.spec
+    series = torch.tensor(values - [c.origin for c in spec.channels], dtype=torch.float32)[None]
+    firsts = range(0, len(values) - spec.window + 1, CHUNK_WINDOWS)
+    parts = [
+        model.scorer.explain(series[:, i : i + CHUNK_WINDOWS + spec.window - 1])[0] for i in firsts
+    ]
+    return np.pad(torch.cat(parts).numpy(), ((spec.window - 1, 0), (0, 0)))
+
+
+def main(name, data, work="benchmark-runs"):
+    entities, options = load_set(name, Path(data)), Options()
+    jobs, found = training_jobs(entities, options), {choice: [] for choice in CHOICES}
+    rows = 1 if name in ("skab", "tep") else PAPER_WINDOW_ROWS  # there, most windows hold a fault
+    for entity in (entity for entity in entities if entity.truth.any()):
+        model = Model.load(Path(work, name, run_name(options), jobs[entity.name].name))
+        parts = parts_of_score(model, entity.test.values)
+        for choice, kinds in CHOICES.items():
+            score = parts[:, [kind in kinds for kind in KINDS]].sum(axis=1)
+            widened = (sliding_window_view(a, rows).max(axis=1) for a in (entity.truth, score))
+            found[choice].append(100 * average_precision_score(*widened))
+    print(f"{name}: {'row' if rows == 1 else 'window'}_aupr")
+    for choice, figures in found.items():
+        print(f"  {choice:24}{np.mean(figures):6.1f}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,89 @@
+"""The docs' commands. `sh` and `python` blocks run; `console` blocks need a network or public
+data, so only their options are checked."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, package
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(block):
+    return [
+        shlex.split(line, comments=True) for line in block.splitlines() if line.startswith("calad-")
+    ]
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("docs")
+    ran = subprocess.run(
+        [sys.executable, "-m", "calad_edge", "demo"],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return folder / "demo", ran
+
+
+def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
+    folder, ran = demo
+    for fault, channel in (
+        ("bearing", "vibration"),
+        ("leak", "pressure"),
+        ("cooler", "temperature"),
+        ("oscillates", "flow"),
+    ):
+        assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)
+    assert (
+        "simulated" in ran.stdout
+        and "false alarm" not in ran.stdout
+        and (folder / "report.html").exists()
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if re.search("```(sh|python)", p.read_text())], ids=lambda p: p.name
+)
+def test_the_commands_of_a_page_run(page, demo, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(demo[0], tmp_path / "demo"))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if "--trt" in page.read_text():
+        package("tensorrt_rtx")
+    names = {}
+    for kind, block in blocks(page):
+        if kind == "python":
+            exec(block, names)
+        elif kind == "sh":
+            ran = subprocess.run(["sh", "-ec", block], capture_output=True, text=True)
+            assert ran.returncode == 0, ran.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_a_page_names_real_options_and_links(page, cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    for words in (words for _, block in blocks(page) for words in commands(block)):
+        offered = cli(words[1], "--help").out
+        assert [word for word in words if word.startswith("--") and word not in offered] == []
+    for target, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\(([^):]+)\)", page.read_text())
+    ):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        assert not anchor or re.search(
+            rf"(?im)^#+ {anchor.replace('-', '[ -]')}$", linked.read_text()
+        )
