@@ -44,10 +44,7 @@ def assess(table: Table) -> Quality:
                 "the window."
             )
     if table.labels is not None:
-        findings.append(
-            f"{int(table.labels.sum()):,} row(s) are labelled anomalous, and training leaves "
-            "them out."
-        )
+        findings.append(f"{int(table.labels.sum()):,} row(s) are labelled anomalous.")
     if len(table) < AMPLE_ROWS:
         findings.append(
             f"Too little data for a dependable model: {len(table)} rows. Training needs "
@@ -65,22 +62,20 @@ def _channel(
 ) -> ChannelQuality:
     values = column[np.isfinite(column)]
     if not len(values):
-        return ChannelQuality(
-            name=name, values="", missing_share=1.0, findings=("empty: training leaves it out",)
-        )
+        return ChannelQuality(name=name, values="", missing_share=1.0, findings=("empty",))
     findings = []
     runs = np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True]))
     if len(runs) == 1:
         findings.append("constant")
     elif states or np.isin(values, (0, 1)).all():
-        findings.append("context: raises no alarm itself (see --monitor)")
+        findings.append("a flag or a state")
     else:
         if runs.max() >= max(LEAST_STUCK_ROWS, 10 * np.quantile(runs, 0.95)):
             findings.append(f"stuck for {runs.max():,} rows")
         if len(codes := error_codes(values)):
             findings.append(f"{len(codes):,} likely error code(s), such as {codes[0]:g}")
         if is_drifting(values, window):
-            findings.append("drifting: scored by its changes")
+            findings.append("drifting")
     shown = ", ".join(states) if states else f"{values.min():.6g} to {values.max():.6g}"
     return ChannelQuality(
         name=name,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import multiprocessing
 import os
+import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -60,7 +61,7 @@ class Runner:
                 log_to_driver=False,
                 include_dashboard=False,
             )
-        except (ConnectionError, ValueError, RuntimeError) as error:
+        except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
             raise InputError(
                 f"Cannot reach Ray at {self.ray_address}: {error} Start it with `ray start`."
             ) from error
@@ -135,6 +136,6 @@ def _in_processes(
 
 
 def _new_worker() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn")
-    )  # CUDA does not survive a fork
+    """Spawned, since CUDA does not survive a fork. Ctrl-C ends it without a traceback."""
+    spawn = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, spawn, signal.signal, (signal.SIGINT, signal.SIG_DFL))

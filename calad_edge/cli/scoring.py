@@ -15,6 +15,14 @@ from calad_runtime import Detector, InputError, commands
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import read_model
 
+IN_TRAINING = {
+    "empty": "Training leaves an empty channel out.",
+    "drifting": "A drifting channel is scored by its changes, not by its level.",
+    "a flag or a state": (
+        "Flags and states are context, and raise no alarm unless --monitor names them."
+    ),
+}
+
 
 def for_model(reading: ReadOptions, detector: Detector) -> ReadOptions:
     """What the model was trained on is a channel, whatever it looks like in this file."""
@@ -68,7 +76,11 @@ def inspect(
         for c in quality.channels
     )
     shared.show_table(("channel", "values", "missing", "findings"), rows)
-    for finding in quality.findings:
+    found = {finding for channel in quality.channels for finding in channel.findings}
+    for finding in (
+        *quality.findings,
+        *(text for kind, text in IN_TRAINING.items() if kind in found),
+    ):
         say(finding)
 
 

@@ -23,6 +23,7 @@ JUMP_WEIGHT = 0.1  # of a jump by one standard deviation, in blame only
 class Evidence(nn.Module):
     channel_gain: Tensor  # (kinds but the class, channels), for squared evidence
     kind_gain: Tensor  # (kinds,)
+    jump_gain: Tensor  # (channels,)
 
     def __init__(self, window: int, channels: int) -> None:
         super().__init__()

@@ -134,5 +134,9 @@ document.querySelectorAll("#events tbody tr").forEach((row, index) => {
   row.addEventListener("click", () => choose(index));
   row.addEventListener("keydown", (event) => event.key === "Enter" && choose(index));
 });
-if (data.events.length) choose(0);
+if (data.events.length) {
+  choose(data.events.findIndex((event) => event.number === data.strongest));
+  const row = document.querySelector("#events .chosen"), list = row.closest(".scroll");
+  list.scrollTop = row.offsetTop - list.clientHeight / 2;
+}
 drawModel();

@@ -56,6 +56,7 @@ def render(
         "events": [
             _event(number, event, detector, values, place, insight) for number, event in listed
         ],
+        "strongest": strongest[0][0] if strongest else None,
         "relevance": sorted(
             zip(detector.channels, model.relevance, strict=True), key=lambda pair: -abs(pair[1])
         )[:15],

@@ -26,6 +26,7 @@ from calad_runtime.links.mqtt import Mqtt
 from calad_runtime.links.opcua import OpcUa
 from calad_runtime.links.rows import Row, Rows
 from calad_runtime.links.watch import Watch
+from calad_runtime.model_file import ONNX_FILE
 from calad_runtime.verify import verify
 
 WATCH_HELP = "Score a live source, and write events as JSON Lines."
@@ -57,7 +58,7 @@ def _verify_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _verify(given: argparse.Namespace) -> int:
-    model = given.model or (Path("model") if Path("model").exists() else None)
+    model = given.model or (Path("model") if Path("model", ONNX_FILE).exists() else None)
     return 0 if verify(model, print) else 1
 
 

@@ -82,7 +82,7 @@ class Detector:
         """Score a recording, (rows, channels) or a data frame, as a new stream would."""
         stream = self.stream(history_rows=0)
         result = stream.push(values, times)
-        if stream.rows < self.window and times is None:
+        if stream.rows < self.window and np.isnan(result.score).all():
             raise InputError(
                 f"Too few rows: there are {stream.rows}, and one window has {self.window}. Give "
                 "more, or push them to a `stream()` as they come."

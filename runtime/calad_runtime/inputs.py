@@ -66,6 +66,8 @@ class Inputs:
             raise InputError(
                 f"The values are no table of numbers ({error}). Give text by channel name."
             ) from error
+        if len(self._names) == 1 and values.ndim < 2:
+            return values.reshape(-1, 1)
         if values.shape[-1:] != (len(self._names),):
             raise InputError(
                 f"The values have shape {values.shape}, and the model has {len(self._names)} "
