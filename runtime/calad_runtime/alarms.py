@@ -16,9 +16,10 @@ Threshold = Literal["auto", "fixed"] | float
 RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
 BLOCK_TICKS = 32
 BLOCK_RANK = 24  # a block's level: its 25th score of 32, so that spikes do not count
-HISTORY_BLOCKS = 80
+HISTORY_BLOCKS = 88
 HISTORY_QUANTILE = 0.8
-HEADROOM = 1.75  # the threshold stays this far above the level that has become usual
+SHIFTED = 0.8  # a usual level above this share of the trained threshold is a new regime
+HEADROOM = 1.75  # the threshold then stays this far above that level
 BLOCKS_OF_DOUBT = 4  # the calm history granted to a stream that is in alarm from its start
 # Where the quantile of the known blocks lies in a sorted history, whose unknown blocks are 0.
 RANK_OF_LEVEL = np.array(
@@ -69,8 +70,10 @@ class Alarms:
     @level.setter
     def level(self, level: Singles) -> None:
         rule, self._level = self._rule, level
-        gain = HEADROOM / rule.sensitivity if rule.follows else 0.0
-        self._threshold = np.maximum(level * np.float32(gain), rule.base)
+        has_shifted = level > (SHIFTED * rule.trained if rule.follows else np.inf)
+        self._threshold = np.where(
+            has_shifted, level * np.float32(HEADROOM / rule.sensitivity), rule.base
+        )
 
     def thresholds(self, scores: Singles) -> Singles:
         """The threshold at each of (streams, ticks), from earlier scores only."""
