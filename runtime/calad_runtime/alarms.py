@@ -21,6 +21,7 @@ HISTORY_QUANTILE = 0.8
 SHIFTED = 0.8  # a usual level above this share of the trained threshold is a new regime
 HEADROOM = 1.75  # the threshold then stays this far above that level
 BLOCKS_OF_DOUBT = 4  # the calm history granted to a stream that is in alarm from its start
+GROSS = 100  # times the threshold: that is a fault, even from the start
 # Where the quantile of the known blocks lies in a sorted history, whose unknown blocks are 0.
 RANK_OF_LEVEL = np.array(
     [
@@ -102,8 +103,8 @@ class Alarms:
         whole = ~np.isnan(ranked[:, -1])  # a block with warm-up in it says nothing
         if np.count_nonzero(self.known) < len(self.known):
             # An alarm from the very start is more likely a new regime than a new fault.
-            is_calm = ranked[:, BLOCK_TICKS // 2] <= self._rule.trained
-            granted = np.where(is_calm, HISTORY_BLOCKS, BLOCKS_OF_DOUBT)
+            height = ranked[:, BLOCK_TICKS // 2] / self._rule.trained
+            granted = np.where((height > 1) & (height <= GROSS), BLOCKS_OF_DOUBT, HISTORY_BLOCKS)
             self.known = np.where(whole & (self.known == 0), granted, self.known)
         shifted = np.concatenate([self.history[:, 1:], ranked[:, BLOCK_RANK, None]], axis=1)
         self.history = np.where(whole[:, None], shifted, self.history)

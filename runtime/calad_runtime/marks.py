@@ -22,10 +22,10 @@ from calad_runtime.windows import WindowScorer
 MARKS_KIND, MARKS_VERSION = "file of marks", 1
 MOST_WINDOWS = 512  # of one mark; a longer one is thinned
 BINS = 8
-SHAPE_SLACK = 0.4  # how far a shape may be from a marked one, relative to that one's size
+SHAPE_SLACK = 0.5  # how far a shape may be from a marked one, relative to that one's size
 STRENGTH_SLACK = 1.6  # how much more a channel may contribute than it did when marked
-CANDIDATES = 8
-BLOCK = 256
+NORMAL_MOTION = 4.0  # added to a squared size: a recurrence meets other normal values
+BLOCK = 32  # suspect windows that are compared at one time
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -39,7 +39,7 @@ class Mark:
 
 
 class Patterns(NamedTuple):
-    """The marked windows that stand out. Each weighs the channels by its own blame."""
+    """The marked windows that stand out. Each has its own weights for comparing shapes."""
 
     shapes: Floats  # (windows, bins * channels)
     weights: Floats  # the same shape; each row sums to 1
@@ -137,14 +137,12 @@ class Marks:
             )
             size = (weighted * patterns.shapes).sum(axis=1)
             distance = (shapes**2 @ patterns.weights.T - 2 * shapes @ weighted.T + size) / (
-                size + 1
+                size + NORMAL_MOTION
             )
-            nearest = np.argsort(distance, axis=1)[:, :CANDIDATES]
-            alike = np.take_along_axis(distance, nearest, 1) <= SHAPE_SLACK**2
-            beyond = (
-                contribution[stream, start, None] - STRENGTH_SLACK * patterns.contribution[nearest]
-            )
-            excused[stream, start] = (alike & (beyond.max(axis=2) < self._calm)).any(axis=1)
+            own, like = np.nonzero(distance <= SHAPE_SLACK**2)
+            allowed = STRENGTH_SLACK * patterns.contribution[like] + self._calm
+            own = own[(contribution[stream[own], start[own]] < allowed).all(axis=1)]
+            excused[stream[own], start[own]] = True
         return excused
 
     def _save(self, stored: dict[Mark, tuple[list[str], Floats]], next_id: int) -> None:
@@ -177,15 +175,13 @@ class Marks:
         start = np.flatnonzero(outputs.score[0] >= self._calm)
         start = start[:: 1 + len(start) // MOST_WINDOWS]
         contribution = outputs.contribution[0, start]
-        weights = np.tile(contribution.astype(np.float64) ** 2, BINS) + 1e-12
-        return Patterns(
-            self._shapes(series, 0 * start, start),
-            weights / weights.sum(axis=1, keepdims=True),
-            contribution,
-        )
+        shapes = self._shapes(series, 0 * start, start)
+        # What stands out should decide, and not the normal motion around it.
+        weights = np.tile(contribution.astype(np.float64) ** 2 + 1e-12, BINS + 1) * (1 + shapes**2)
+        return Patterns(shapes, weights / weights.sum(axis=1, keepdims=True), contribution)
 
     def _shapes(self, series: Floats, stream: Ints, start: Ints) -> Floats:
-        """Each window in the channels' own scales, averaged into bins."""
+        """Each window in the channels' own scales, averaged into bins, and its last row."""
         channels, window = self._spec.channels, self._spec.window
         windows = series[stream[:, None], start[:, None] + np.arange(window)]
         level = np.where(
@@ -198,6 +194,5 @@ class Marks:
             / [c.scale for c in channels]
             * (windows < ABSENT).all(axis=1, keepdims=True)
         )
-        return np.hstack(
-            [part.mean(axis=1) for part in np.array_split(scaled.clip(-1e4, 1e4), BINS, axis=1)]
-        )
+        parts = [*np.array_split(scaled, BINS, axis=1), scaled[:, -1:]]
+        return np.hstack([part.mean(axis=1) for part in parts]).clip(-1e4, 1e4)

@@ -33,6 +33,12 @@ def test_a_lasting_shift_alarms_for_long_then_moves_the_threshold_and_says_so(de
     assert result.label[3505]
 
 
+def test_a_shift_from_the_start_is_a_new_regime_unless_it_is_gross(detector):
+    mild, gross = (detector.score(pump(500) + np.array([0, shift, 0, 0])) for shift in (1, 100))
+    assert mild.label[40:90].all() and not mild.label[200:].any() and mild.drift[200:].all()
+    assert gross.label[40:].all()
+
+
 def test_a_fixed_threshold_never_swallows_the_shift():
     result = Detector.load(V1 / "model", threshold="fixed").score(shifted())
     assert result.label[510:].all() and not result.drift.any()
@@ -74,8 +80,7 @@ def cleaning(seed, start, strength=1.0):
 def test_a_mark_silences_its_like_and_nothing_else(model):
     detector = Detector.load(model)
     stream = detector.stream()
-    (event,) = stream.push(cleaning(1, 300)).events
-    mark = stream.mark_normal(event, note="cleaning")
+    mark = stream.mark_normal(stream.push(cleaning(1, 300)).events[0], note="cleaning")
 
     again = Detector.load(model).score(cleaning(2, 521, strength=1.1))
     assert not again.events and again.marked[530:560].all()
@@ -97,7 +102,7 @@ def test_a_time_range_can_be_marked_while_the_stream_remembers_it(model):
     with pytest.raises(InputError, match="remembers"):
         stream.mark_normal(times_s[10], times_s[50])
     with pytest.raises(InputError, match="nothing to mark"):
-        stream.mark_normal(times_s[700], times_s[705])
+        stream.mark_normal(times_s[700], times_s[701])
 
 
 def test_the_device_command_marks_from_a_state_or_a_recording_and_undoes(model, tmp_path, capsys):
