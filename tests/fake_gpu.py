@@ -6,6 +6,7 @@ about TensorRT itself. Breaking a rule raises AssertionError.
 
 import ctypes
 import enum
+import itertools
 import pickle
 import weakref
 from types import SimpleNamespace
@@ -31,6 +32,7 @@ class Cuda:
 
     def __init__(self):
         self.device, self.pinned, self.streams = {}, {}, {}
+        self.in_use, self.numbers = {}, itertools.count(1)
         self.name, self.free_bytes, self.allocations, self.fails_on_sync = (
             b"Fake GPU",
             2**40,
@@ -48,7 +50,7 @@ class Cuda:
         return OK, SimpleNamespace(name=self.name, major=8, minor=6)
 
     def cudaStreamCreate(self):
-        self.streams[stream := max(self.streams, default=0) + 1] = []
+        self.streams[stream := next(self.numbers)] = []
         return OK, stream
 
     def cudaStreamDestroy(self, stream):
@@ -57,10 +59,10 @@ class Cuda:
 
     def cudaMalloc(self, size):
         assert size > 0
-        if size + sum(map(len, self.device.values())) > self.free_bytes:
+        if size + sum(map(len, self.device.copy().values())) > self.free_bytes:
             return Error.cudaErrorMemoryAllocation, None
         self.allocations += 1
-        self.device[address := 256 * self.allocations] = np.full(size, 0xFF, np.uint8)
+        self.device[address := 256 * next(self.numbers)] = np.full(size, 0xFF, np.uint8)
         return OK, address
 
     def cudaMallocHost(self, size):
@@ -75,7 +77,7 @@ class Cuda:
         return self._free(self.pinned, address)
 
     def _free(self, memory, address):
-        assert address in memory and not any(self.streams.values()), "freed twice, or while in use"
+        assert address in memory and address not in self.in_use, "freed twice, or while in use"
         memory.pop(address)[:] = 0xFF
         return (OK,)
 
@@ -83,12 +85,15 @@ class Cuda:
         to, of = (self.device, self.pinned) if kind == TO_DEVICE else (self.pinned, self.device)
         assert target in to and source in of, "not pinned, freed, or the wrong way round"
         assert size <= min(len(to[target]), len(of[source])), "past the end of a buffer"
+        self.in_use.update({target: stream, source: stream})
         self.streams[stream].append(lambda: np.copyto(to[target][:size], of[source][:size]))
         return (OK,)
 
     def cudaStreamSynchronize(self, stream):
         while self.streams[stream]:
             self.streams[stream].pop(0)()
+        for address in [a for a, user in self.in_use.copy().items() if user == stream]:
+            del self.in_use[address]
         return (Error.cudaErrorLaunchFailure if self.fails_on_sync else OK,)
 
 
@@ -232,7 +237,9 @@ class IExecutionContext(Owned):
         assert engine and engine._maker() and engine._maker()._logger(), "its makers are gone"
         assert shape, "no input shape is set"
         assert set(self._addresses) == set(TENSORS), "a tensor is not bound"
-        assert set(self._addresses.values()) <= set(trt._cuda.device), "a bound buffer was freed"
+        assert set(self._addresses.values()) <= set(trt._cuda.device.copy()), (
+            "a bound buffer was freed"
+        )
         if trt._launch_fails:
             engine._maker()._logger().log(1, "an illegal memory access was encountered")
             return False

@@ -24,7 +24,7 @@ MOST_WINDOWS = 512  # of one mark; a longer one is thinned
 BINS = 8
 SHAPE_SLACK = 0.5  # how far a shape may be from a marked one, relative to that one's size
 STRENGTH_SLACK = 1.6  # how much more a channel may contribute than it did when marked
-NORMAL_MOTION = 4.0  # added to a squared size: a recurrence meets other normal values
+NORMAL_MOTION = 6.0  # added to a squared size: a recurrence meets other normal values
 BLOCK = 32  # suspect windows that are compared at one time
 
 
