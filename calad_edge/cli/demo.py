@@ -35,7 +35,7 @@ def demo(
         output / "SIMULATED",
         b"`calad-edge demo` simulated this data, and overwrites this folder.\n",
     )
-    say("This data is simulated: a pump loop with four normal days, then four with four faults.")
+    say("This data is simulated: a pump loop with four normal days, then four days with faults.")
     later = plant.simulate(5760, start="2026-03-06", seed=2, faulty=True)
     for path, table in (
         (normal, plant.simulate(5760, start="2026-03-02", seed=1)),
