@@ -1,6 +1,7 @@
 """The docs' commands. `sh` and `python` blocks run; `console` blocks need a network or public
 data, so only their options are checked."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -11,9 +12,12 @@ from pathlib import Path
 
 import pytest
 
+from calad_edge.cli import app
+from calad_runtime import cli
 from support import ROOT, package
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROGRAMS = {"calad-edge": app.main, "calad-runtime": cli.main}
 
 
 def blocks(page):
@@ -74,10 +78,13 @@ def test_the_commands_of_a_page_run(page, demo, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_a_page_names_real_options_and_links(page, cli, monkeypatch):
+def test_a_page_names_real_options_and_links(page, monkeypatch, capfd):
     monkeypatch.setenv("COLUMNS", "200")
     for words in (words for _, block in blocks(page) for words in commands(block)):
-        offered = cli(words[1], "--help").out
+        with contextlib.suppress(SystemExit):
+            PROGRAMS[words[0]]([words[1], "--help"])
+        offered = capfd.readouterr().out
+        assert words[1] in offered
         assert [word for word in words if word.startswith("--") and word not in offered] == []
     for target, _, anchor in (
         link.partition("#") for link in re.findall(r"\]\(([^):]+)\)", page.read_text())
