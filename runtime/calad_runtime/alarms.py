@@ -6,6 +6,7 @@ import math
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from calad_runtime.backends.interface import Singles
 from calad_runtime.clock import Flags
@@ -59,7 +60,7 @@ class Alarms:
         self._rule = rule
         self.block, self.filled = np.zeros((streams, BLOCK_TICKS), np.float32), 0
         self.history = np.zeros((streams, HISTORY_BLOCKS), np.float32)
-        self.known, self._streams = np.zeros(streams, np.int64), np.arange(streams)
+        self.known, self._streams = np.zeros(streams, np.int64), np.arange(streams)[:, None]
         self.level = np.zeros((streams, 1), np.float32)
         self.raised = np.zeros((streams, 1), bool)
 
@@ -70,23 +71,25 @@ class Alarms:
 
     @level.setter
     def level(self, level: Singles) -> None:
-        rule, self._level = self._rule, level
+        self._level, self._threshold = level, self._threshold_at(level)
+
+    def _threshold_at(self, level: Singles) -> Singles:
+        rule = self._rule
         has_shifted = level > (SHIFTED * rule.trained if rule.follows else np.inf)
-        self._threshold = np.where(
-            has_shifted, level * np.float32(HEADROOM / rule.sensitivity), rule.base
-        )
+        return np.where(has_shifted, level * np.float32(HEADROOM / rule.sensitivity), rule.base)
 
     def thresholds(self, scores: Singles) -> Singles:
         """The threshold at each of (streams, ticks), from earlier scores only."""
-        thresholds, first = np.empty_like(scores), 0
-        while first < scores.shape[1]:
-            ticks = min(scores.shape[1] - first, BLOCK_TICKS - self.filled)
-            thresholds[:, first : first + ticks] = self._threshold
-            self.block[:, self.filled : self.filled + ticks] = scores[:, first : first + ticks]
-            first, self.filled = first + ticks, (self.filled + ticks) % BLOCK_TICKS
-            if not self.filled:
-                self._close_block()
-        return thresholds
+        if (end := self.filled + scores.shape[1]) < BLOCK_TICKS:
+            self.block[:, self.filled : end], self.filled = scores, end
+            return self._threshold.repeat(scores.shape[1], axis=1)
+        pending = np.concatenate([self.block[:, : self.filled], scores], axis=1)
+        first, self.filled = self.filled, end % BLOCK_TICKS
+        self.block[:, : self.filled] = pending[:, end - self.filled :]
+        blocks = pending[:, : end - self.filled].reshape(len(scores), -1, BLOCK_TICKS)
+        levels = np.concatenate([self.level, self._close(np.sort(blocks))], axis=1)
+        self.level = levels[:, -1:]
+        return self._threshold_at(levels).repeat(BLOCK_TICKS, axis=1)[:, first:end]
 
     def labels(self, scores: Singles, thresholds: Singles) -> Flags:
         """An alarm opens above the threshold and holds until the score falls well below it."""
@@ -98,16 +101,18 @@ class Alarms:
         self.raised = labels[:, -1:].copy()
         return labels
 
-    def _close_block(self) -> None:
-        ranked = np.sort(self.block)
-        whole = ~np.isnan(ranked[:, -1])  # a block with warm-up in it says nothing
-        if np.count_nonzero(self.known) < len(self.known):
-            # An alarm from the very start is more likely a new regime than a new fault.
-            height = ranked[:, BLOCK_TICKS // 2] / self._rule.trained
-            granted = np.where((height > 1) & (height <= GROSS), BLOCKS_OF_DOUBT, HISTORY_BLOCKS)
-            self.known = np.where(whole & (self.known == 0), granted, self.known)
-        shifted = np.concatenate([self.history[:, 1:], ranked[:, BLOCK_RANK, None]], axis=1)
-        self.history = np.where(whole[:, None], shifted, self.history)
-        self.known = np.minimum(self.known + whole, HISTORY_BLOCKS)
-        level = np.sort(self.history)[self._streams, RANK_OF_LEVEL[self.known]]
-        self.level = level[:, None]
+    def _close(self, ranked: Singles) -> Singles:
+        """The usual level after each of the sorted blocks (streams, blocks, ticks)."""
+        whole = ~np.isnan(ranked[..., -1])  # a block with warm-up in it says nothing
+        # An alarm from the very start is more likely a new regime than a new fault.
+        height = ranked[self._streams, whole.argmax(axis=1)[:, None], BLOCK_TICKS // 2]
+        height = height / self._rule.trained
+        granted = np.where((height > 1) & (height <= GROSS), BLOCKS_OF_DOUBT, HISTORY_BLOCKS)
+        before, added = self.known[:, None], whole.cumsum(axis=1)
+        known = np.where((before == 0) & (added > 0), granted, before) + added
+        known = np.minimum(known, HISTORY_BLOCKS)
+        news = ranked[self._streams, np.argsort(~whole, kind="stable"), BLOCK_RANK]
+        past = sliding_window_view(np.hstack([self.history, news]), HISTORY_BLOCKS, axis=1)
+        histories = past[self._streams, added]
+        self.history, self.known = histories[:, -1].copy(), known[:, -1]
+        return np.take_along_axis(np.sort(histories), RANK_OF_LEVEL[known][..., None], 2)[..., 0]
