@@ -44,17 +44,16 @@ def parts_of_score(model, values):
 def main(name, data, work="benchmark-runs"):
     entities, options = load_set(name, Path(data)), Options()
     jobs, found = training_jobs(entities, options), {choice: [] for choice in CHOICES}
-    rows = 1 if name in ("skab", "tep") else PAPER_WINDOW_ROWS  # there, most windows hold a fault
     for entity in (entity for entity in entities if entity.truth.any()):
         model = Model.load(Path(work, name, run_name(options), jobs[entity.name].name))
         parts = parts_of_score(model, entity.test.values)
         for choice, kinds in CHOICES.items():
-            score = parts[:, [kind in kinds for kind in KINDS]].sum(axis=1)
-            widened = (sliding_window_view(a, rows).max(axis=1) for a in (entity.truth, score))
-            found[choice].append(100 * average_precision_score(*widened))
-    print(f"{name}: {'row' if rows == 1 else 'window'}_aupr")
+            rows = entity.truth, parts[:, [kind in kinds for kind in KINDS]].sum(axis=1)
+            windows = [sliding_window_view(a, PAPER_WINDOW_ROWS).max(axis=1) for a in rows]
+            found[choice].append([100 * average_precision_score(*p) for p in (windows, rows)])
+    print(f"{name:24} window_aupr row_aupr")
     for choice, figures in found.items():
-        print(f"  {choice:24}{np.mean(figures):6.1f}")
+        print(f"{choice:24}" + "{:12.1f}{:9.1f}".format(*np.mean(figures, axis=0)))
 
 
 if __name__ == "__main__":
