@@ -43,6 +43,7 @@ def demo(tmp_path_factory):
     return folder / "demo", ran
 
 
+@pytest.mark.slow
 def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
     folder, ran = demo
     for fault, channel in (

@@ -12,6 +12,7 @@ import jinja2
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.manifold import TSNE
+from threadpoolctl import threadpool_limits
 
 from calad_edge.evaluation.metrics import stretches
 from calad_edge.quality import assess
@@ -168,9 +169,9 @@ def _map(result: Result, place: Floats, insight: Insight) -> dict[str, Any] | No
     embeddings, _ = insight.at(rows)
     if len(np.unique(embeddings, axis=0)) < 10:
         return None
-    points = TSNE(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=0).fit_transform(
-        embeddings
-    )
+    tsne = TSNE(perplexity=min(30, len(rows) / 4), max_iter=500, random_state=0)
+    with threadpool_limits(1):  # for so few points, threads only wait for each other
+        points = tsne.fit_transform(embeddings)
     return {
         "points": points.astype(float).round(2).tolist(),
         "alarm": result.label[rows].tolist(),
