@@ -9,13 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
-from sklearn.metrics import average_precision_score
 
 from calad_edge.config import Options
 from calad_edge.evaluation.benchmark import run_name, training_jobs
 from calad_edge.evaluation.datasets import load_set
-from calad_edge.evaluation.metrics import PAPER_WINDOW_ROWS
+from calad_edge.evaluation.metrics import Scored, pooled
 from calad_edge.evidence.weighing import KINDS
 from calad_edge.model import Model
 
@@ -48,12 +46,12 @@ def main(name, data, work="benchmark-runs"):
         model = Model.load(Path(work, name, run_name(options), jobs[entity.name].name))
         parts = parts_of_score(model, entity.test.values)
         for choice, kinds in CHOICES.items():
-            rows = entity.truth, parts[:, [kind in kinds for kind in KINDS]].sum(axis=1)
-            windows = [sliding_window_view(a, PAPER_WINDOW_ROWS).max(axis=1) for a in rows]
-            found[choice].append([100 * average_precision_score(*p) for p in (windows, rows)])
+            score = parts[:, [kind in kinds for kind in KINDS]].sum(axis=1)
+            found[choice].append(Scored(entity.truth, score, label=np.zeros_like(entity.truth)))
     print(f"{name:24} window_aupr row_aupr")
-    for choice, figures in found.items():
-        print(f"{choice:24}" + "{:12.1f}{:9.1f}".format(*np.mean(figures, axis=0)))
+    for choice, scored in found.items():
+        figures = pooled(scored)
+        print(f"{choice:24}{figures['window_aupr']:12.1f}{figures['row_aupr']:9.1f}")
 
 
 if __name__ == "__main__":
