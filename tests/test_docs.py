@@ -1,7 +1,6 @@
 """The docs' commands. `sh` and `python` blocks run; `console` blocks need a network or public
 data, so only their options are checked."""
 
-import contextlib
 import os
 import re
 import shlex
@@ -82,8 +81,9 @@ def test_the_commands_of_a_page_run(page, demo, tmp_path, monkeypatch):
 def test_a_page_names_real_options_and_links(page, monkeypatch, capfd):
     monkeypatch.setenv("COLUMNS", "200")
     for words in (words for _, block in blocks(page) for words in commands(block)):
-        with contextlib.suppress(SystemExit):
-            PROGRAMS[words[0]]([words[1], "--help"])
+        with pytest.raises(SystemExit) as end:  # one program returns its code, the other exits
+            sys.exit(PROGRAMS[words[0]]([words[1], "--help"]))
+        assert end.value.code == 0
         offered = capfd.readouterr().out
         assert words[1] in offered
         assert [word for word in words if word.startswith("--") and word not in offered] == []
