@@ -183,7 +183,8 @@ def test_a_cyrillic_code_page_is_announced(read):
         ),
         ("a¶" + "1" * 2**21, "over 1 MiB"),
         (",".join(f"c{i}" for i in range(2001)) + "¶" + ",".join("1" * 2001), "limit is 2,000"),
-        (gzip.compress(b"a,b\n" + b"1,2\n" * 999)[:-9], "cut short"),
+        # Without the time in its header, or parallel workers would name this test differently.
+        (gzip.compress(b"a,b\n" + b"1,2\n" * 999, mtime=0)[:-9], "cut short"),
         (b"PAR1 and no more", "damaged"),
         (b"\x93NUMPY\x01", "damaged"),
         (b"\x7fELF\x02\x01\x01\x00\x00", "no text"),
