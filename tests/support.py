@@ -69,3 +69,15 @@ def _require(found, name):
             f"{name} is not installed"
         )
     return found
+
+
+def mixed_plant(rows, seed=1, *, faulty=False):
+    """Named columns for the stored `mixed` model: a state, a command and a drifting channel."""
+    values = faulty_pump(rows, seed) if faulty else pump(rows, seed)
+    return {
+        "pressure": values[:, 1],
+        "counter": values[:, 2],
+        "valve": np.array(["shut", "half", "wide"])[np.arange(rows) // 70 % 3],
+        "command": values[:, 3],
+        "setpoint": values[:, 0],
+    }
