@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from calad_edge.config import Options
 from calad_edge.evaluation.benchmark import run_name, training_jobs
 from calad_edge.evaluation.datasets import load_set
 from calad_edge.evaluation.metrics import Scored, pooled
-from calad_edge.evidence.weighing import KINDS
-from calad_edge.model import Model
+from calad_edge.model.options import Options
+from calad_edge.model.trained import Model
+from calad_edge.scorer.weighing import KINDS
 
 CHUNK_WINDOWS = 128
 NETWORK = {"reconstruction", "class"}

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from calad_edge.config import Options
 from calad_edge.evaluation.benchmark import benchmark, run_name
 from calad_edge.evaluation.datasets import load_set
 from calad_edge.evaluation.metrics import Scored, pooled
-from calad_edge.runner import Runner
+from calad_edge.fleet.runner import Runner
+from calad_edge.model.options import Options
 from calad_runtime import Detector
 
 FAULTY_SHARE = 0.02

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from calad_edge import moved as moved
 from calad_runtime import __version__
 
 if TYPE_CHECKING:

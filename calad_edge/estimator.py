@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from calad_edge.config import Options
-from calad_edge.model import Model
-from calad_edge.reading.api import read_recordings, read_table
-from calad_edge.reading.options import ReadOptions
-from calad_edge.scoring import score_table
+from calad_edge.data.reading.api import read_recordings, read_table
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.model.options import Options
+from calad_edge.model.scoring import score_table
+from calad_edge.model.trained import Model
 from calad_runtime import Detector
 from calad_runtime.files import PathLike, write_bytes
 from calad_runtime.model_file import ONNX_FILE, ModelFile
@@ -49,12 +49,10 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.preset, self.window, self.seed, self.device = preset, window, seed, device
         self.context, self.monitor, self.ignore = context, monitor, ignore
-        self.period_s, self.hold_rows, self.max_steps, self.ablate = (
-            period_s,
-            hold_rows,
-            max_steps,
-            ablate,
-        )
+        self.period_s = period_s
+        self.hold_rows = hold_rows
+        self.max_steps = max_steps
+        self.ablate = ablate
         self.sensitivity = sensitivity
 
     def fit(self, X: Any, y: Any = None) -> Self:

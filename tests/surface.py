@@ -1,4 +1,4 @@
-"""Everything that a user's program can name, as lines of text. `python tests/surface.py` prints it."""
+"""All that a user's program can name, as lines. `python tests/surface.py` prints it."""
 
 import dataclasses
 import importlib
@@ -97,7 +97,8 @@ def graph(model):
     for side, tensors in (("input", found.input), ("output", found.output)):
         for place, tensor in enumerate(tensors):
             kind = tensor.type.tensor_type
-            yield f"graph {side} {tensor.name} at {place}: {kind.elem_type}, {len(kind.shape.dim)}-d"
+            axes = len(kind.shape.dim)
+            yield f"graph {side} {tensor.name} at {place}: {kind.elem_type}, {axes}-d"
 
 
 def surface(model):

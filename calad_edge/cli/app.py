@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 
 from calad_edge.cli import demo, measuring, scoring, training
+from calad_edge.cli.help import Command, Group
 from calad_runtime import __version__
 from calad_runtime import cli as on_device
 from calad_runtime.commands import exit_code
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Group, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 @app.callback(invoke_without_command=True)
@@ -37,7 +38,7 @@ for function in (
     demo.demo, scoring.inspect, training.train, training.export, scoring.score,
     scoring.report, scoring.mark, measuring.evaluate, measuring.benchmark,
 ):  # fmt: skip
-    app.command()(function)
+    app.command(cls=Command)(function)
 for name, summary in (("watch", on_device.WATCH_HELP), ("verify", on_device.VERIFY_HELP)):
     settings = {"allow_extra_args": True, "ignore_unknown_options": True}
     app.command(name, help=summary, context_settings=settings, add_help_option=False)(

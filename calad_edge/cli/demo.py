@@ -10,7 +10,7 @@ from calad_edge.cli import shared
 from calad_edge.cli.scoring import write_report
 from calad_edge.cli.shared import notify, say
 from calad_edge.cli.training import export, train_model
-from calad_edge.config import Options
+from calad_edge.model.options import Options
 from calad_runtime import Event, InputError
 from calad_runtime.files import atomic_write, write_bytes
 from calad_runtime.inputs import iso
@@ -22,9 +22,9 @@ def demo(
     ] = Path("demo"),
 ) -> None:
     """Train, export, score and report on a simulated pump loop with planted faults."""
-    from calad_edge import plant, writing
-    from calad_edge.reading.api import AS_SAVED, read_table
-    from calad_edge.scoring import score_table
+    from calad_edge.data import plant, writing
+    from calad_edge.data.reading.api import AS_SAVED, read_table
+    from calad_edge.model.scoring import score_table
 
     normal, faulty, faults, model = (
         output / name for name in ("normal.csv", "faulty.csv", "faults.csv", "model")

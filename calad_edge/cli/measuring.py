@@ -9,9 +9,9 @@ import typer
 from calad_edge.cli import shared
 from calad_edge.cli.scoring import read_labelled
 from calad_edge.cli.shared import notify, say
-from calad_edge.config import Options
-from calad_edge.reading.options import ReadOptions
-from calad_edge.runner import Runner
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.fleet.runner import Runner
+from calad_edge.model.options import Options
 from calad_runtime import InputError
 
 CAPTIONS = {
@@ -44,7 +44,7 @@ def evaluate(
 ) -> None:
     """Measure a model against labels, row by row and event by event. No point adjustment."""
     from calad_edge.evaluation import metrics
-    from calad_edge.scoring import score_table
+    from calad_edge.model.scoring import score_table
 
     model, data = shared.model_and_data(model, data)
     with shared.open_detector(model, backend, sensitivity, threshold) as detector:

@@ -9,8 +9,8 @@ import typer
 
 from calad_edge.cli import shared
 from calad_edge.cli.shared import notify, say
-from calad_edge.reading.options import ReadOptions
-from calad_edge.table import Table
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.table import Table
 from calad_runtime import Detector, InputError, commands
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import read_model
@@ -32,8 +32,8 @@ def for_model(reading: ReadOptions, detector: Detector) -> ReadOptions:
 def read_labelled(
     data: str, labels: Path | None, reading: ReadOptions, detector: Detector
 ) -> Table:
+    from calad_edge.data.reading.api import read_table
     from calad_edge.evaluation.labels import read_labels
-    from calad_edge.reading.api import read_table
 
     table = read_table(data, for_model(reading, detector))
     return replace(table, labels=read_labels(labels, table, reading)) if labels else table
@@ -49,9 +49,9 @@ def inspect(
     reading: ReadOptions,
 ) -> None:
     """Show how a file is understood, and what in it would hurt training."""
-    from calad_edge import writing
-    from calad_edge.quality import assess
-    from calad_edge.reading.api import read_table
+    from calad_edge.data import writing
+    from calad_edge.data.quality import assess
+    from calad_edge.data.reading.api import read_table
 
     shared.refuse_overwriting([data], [output])
     table = read_table(data, reading)
@@ -106,9 +106,9 @@ def score(
 
     Example: calad-edge score model march.csv -o scores.csv --events events.csv
     """
-    from calad_edge import writing
-    from calad_edge.reading.api import read_blocks
-    from calad_edge.scoring import Scoring
+    from calad_edge.data import writing
+    from calad_edge.data.reading.api import read_blocks
+    from calad_edge.model.scoring import Scoring
 
     model, data = shared.model_and_data(model, data)
     shared.refuse_overwriting([model, data], [output, events])
@@ -150,8 +150,8 @@ def report(
 
 
 def write_report(detector: Detector, model: Path, table: Table, output: Path) -> None:
+    from calad_edge.model.scoring import score_table
     from calad_edge.report.page import render
-    from calad_edge.scoring import score_table
 
     notices: list[str] = []
     result = score_table(detector, table, notices.append)
@@ -189,7 +189,7 @@ def mark(
 
     Example: calad-edge mark model march.csv --event 3 --note 'cleaning cycle'
     """
-    from calad_edge.scoring import model_values
+    from calad_edge.model.scoring import model_values
 
     if (data is None) == bool(start or end or rows or event is not None) or (
         data and undo is not None

@@ -15,7 +15,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table as Grid
 
-from calad_edge.reading.options import ReadOptions
+from calad_edge.data.reading.options import ReadOptions
 from calad_runtime import Detector, InputError
 from calad_runtime.commands import BACKEND_HELP, SENSITIVITY_HELP, THRESHOLD_HELP, parse_threshold
 
@@ -116,10 +116,8 @@ def say(message: str) -> None:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    grid, console = (
-        Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False),
-        _console(stderr=False),
-    )
+    grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    console = _console(stderr=False)
     for name in header:
         grid.add_column(name, overflow="fold")
     for row in rows:
@@ -159,7 +157,7 @@ def model_and_data(model: Path, data: str | None) -> tuple[Path, str]:
 def open_detector(
     model: Path, backend: str, sensitivity: float = 1.0, threshold: str = "auto", threads: int = 1
 ) -> Detector:
-    from calad_edge.folder import ensure_exported
+    from calad_edge.model.exported import ensure_exported
 
     ensure_exported(model, notify)
     return Detector.load(

@@ -8,11 +8,11 @@ import typer
 
 from calad_edge.cli import shared
 from calad_edge.cli.shared import notify, quoted, say
-from calad_edge.config import Options
-from calad_edge.manifest import Manifest
-from calad_edge.prepare import listed
-from calad_edge.reading.options import ReadOptions
-from calad_edge.runner import Runner
+from calad_edge.data.messages import listed
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.fleet.runner import Runner
+from calad_edge.model.manifest import Manifest
+from calad_edge.model.options import Options
 from calad_runtime import InputError, Profile
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import ONNX_FILE, read_model
@@ -24,7 +24,7 @@ FLEET = "One model per file"
 def train(
     data: Annotated[
         list[str] | None,
-        typer.Argument(metavar="DATA...", help="Files, folders or globs of mostly normal data."),
+        typer.Argument(metavar="DATA", help="Files, folders or globs of mostly normal data."),
     ] = None,
     *,
     output: Annotated[
@@ -131,15 +131,15 @@ def train(
 
 
 def train_model(data: list[str], folder: Path, options: Options, reading: ReadOptions) -> Manifest:
-    from calad_edge.folder import check_destination
-    from calad_edge.reading.api import read_recordings
+    from calad_edge.data.reading.api import read_recordings
+    from calad_edge.model.folder import check_destination
 
     check_destination(folder)
     tables = read_recordings(data, reading)
     for warning, source in {w: t.source for t in reversed(tables) for w in t.warnings}.items():
         notify(f"{source}: {warning}")
 
-    from calad_edge.model import Model
+    from calad_edge.model.trained import Model
 
     with shared.progress_bars() as progress:
         model = Model.train(tables, options, notify, progress)
@@ -170,7 +170,7 @@ def _summarise(manifest: Manifest, folder: Path) -> None:
 def _train_fleet(
     source: str, models: Path, options: Options, reading: ReadOptions, runner: Runner
 ) -> None:
-    from calad_edge.fleet import train_each
+    from calad_edge.fleet.jobs import train_each
 
     counts: Counter[str] = Counter()
     for outcome in train_each(source, models, options, reading, runner):
@@ -204,10 +204,8 @@ def export(
     ] = Profile.windows,
 ) -> None:
     """Write model.onnx, the one file to ship, after checking it against PyTorch."""
-    profile, onnx_file = (
-        Profile(max_streams, max_windows),
-        model if model.is_file() else model / ONNX_FILE,
-    )
+    profile = Profile(max_streams, max_windows)
+    onnx_file = model if model.is_file() else model / ONNX_FILE
     if model.is_file():
         read_model(model)
         if fp16 or not trt or profile != Profile():
@@ -215,7 +213,7 @@ def export(
                 f"{model} is exported already, so only --trt applies. Give the model's folder."
             )
     else:
-        from calad_edge.model import Model
+        from calad_edge.model.trained import Model
 
         exported = Model.load(model).export(fp16=fp16, profile=profile)
         write_bytes(onnx_file, exported.model.data)

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 from calad_edge.evaluation.datasets import Entity
 from calad_edge.evaluation.metrics import Scored
-from calad_runtime.clock import Floats
+from calad_runtime.arrays import Floats
 
 BASELINES = ("IsolationForest", "PCA", "random score")
 

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from calad_edge.config import Options
+from calad_edge.data.messages import Notify
+from calad_edge.data.writing import write_scores
 from calad_edge.evaluation.baselines import BASELINES, score_baselines
 from calad_edge.evaluation.datasets import Entity
 from calad_edge.evaluation.metrics import Scored, pooled
-from calad_edge.fleet import Job, train_all
-from calad_edge.prepare import Notify
-from calad_edge.runner import Runner
-from calad_edge.scoring import Scoring
-from calad_edge.writing import write_scores
+from calad_edge.fleet.jobs import Job, train_all
+from calad_edge.fleet.runner import Runner
+from calad_edge.model.options import Options
+from calad_edge.model.scoring import Scoring
 from calad_runtime import Detector, InputError, __version__
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import parse_model, read_model
@@ -67,10 +67,8 @@ def benchmark(
         for entity in entities:
             model, folder = read_model(work / jobs[entity.name].name), work / entity.name
             data = hashlib.sha256(entity.test.values.tobytes()).hexdigest()
-            receipt, kept = (
-                f"model {model.checksum}\ndata {data}\nruntime {__version__}\n".encode(),
-                folder / "scored-from.txt",
-            )
+            receipt = f"model {model.checksum}\ndata {data}\nruntime {__version__}\n".encode()
+            kept = folder / "scored-from.txt"
             if not (
                 kept.exists() and kept.read_bytes() == receipt and (folder / "scores.csv").exists()
             ):

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calad_edge.reading.api import read_table
-from calad_edge.reading.options import ReadOptions
-from calad_edge.table import Table
-from calad_runtime.clock import Flags, Floats
+from calad_edge.data.reading.api import read_table
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.table import Table
+from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
 from calad_runtime.limits import MOST_UNPACKED_BYTES
 

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from calad_edge.reading.dates import NO_TIME, looks_like_time
-from calad_edge.reading.grid import Grid, words
-from calad_edge.reading.options import ReadOptions
-from calad_edge.reading.reader import Reader
-from calad_edge.reading.roles import anomalous
-from calad_edge.reading.sources import explained, open_grid
-from calad_edge.reading.times import read_times, settle_zone
-from calad_edge.table import Table
-from calad_runtime.clock import Flags
+from calad_edge.data.reading.dates import NO_TIME, looks_like_time
+from calad_edge.data.reading.grid import Grid, words
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.reading.reader import Reader
+from calad_edge.data.reading.roles import anomalous
+from calad_edge.data.reading.sources import explained, open_grid
+from calad_edge.data.reading.times import read_times, settle_zone
+from calad_edge.data.table import Table
+from calad_runtime.arrays import Flags
 from calad_runtime.errors import InputError
 from calad_runtime.spec import plain
 

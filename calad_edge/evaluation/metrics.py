@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sklearn.metrics import average_precision_score, precision_recall_curve
 
 from calad_runtime import Result
-from calad_runtime.clock import Flags, Floats, Ints
+from calad_runtime.arrays import Flags, Floats, Ints
 
 PAPER_WINDOW_ROWS = 200
 GRACE_ROWS = 50  # for event_f1: alarms this close are one, and an alarm may be this late

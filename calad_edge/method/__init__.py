@@ -1,1 +1,1 @@
-"""CALAD (Hong and Hur), one module per stage. `pipeline.fit` reads as the whole method."""
+"""CALAD (Hong and Hur), one module per stage. `pipeline.learn` reads as the whole method."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from calad_edge.config import Config
+from calad_edge.method.config import Config
 from calad_edge.method.neighbours import Triplets
 from calad_edge.method.networks import ResNet, Transformer
 from calad_edge.method.optimise import Progress, optimise
@@ -30,11 +30,9 @@ class Network(nn.Module):
             nn.ReLU(),
             nn.Linear(sizes.feed_forward, sizes.patch_rows * channels),
         )
-        self.width, self.channels, self.restored_rows = (
-            sizes.width,
-            channels,
-            read * sizes.patch_rows,
-        )
+        self.width = sizes.width
+        self.channels = channels
+        self.restored_rows = read * sizes.patch_rows
 
     def embed(self, windows: Tensor) -> Tensor:
         tokens: Tensor = self.encoder(windows)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from calad_edge.config import Config
+from calad_edge.method.config import Config
 from calad_edge.method.networks import ResNet
 from calad_edge.method.optimise import Progress, optimise
 from calad_edge.method.pairs import Pairs, Views
@@ -27,11 +27,9 @@ class Triplets:
 
 def find_neighbours(windows: Windows, pairs: Pairs, config: Config, progress: Progress) -> Triplets:
     starts = windows.sample(config.most_anchors or len(windows)).starts
-    anchors, positives, negatives = (
-        pairs.anchors(starts),
-        pairs.positives(starts),
-        pairs.negatives(starts),
-    )
+    anchors = pairs.anchors(starts)
+    positives = pairs.positives(starts)
+    negatives = pairs.negatives(starts)
     if not config.neighbour_search:
         return Triplets(anchors, positives, negatives)
     pool = anchors + positives + negatives

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from calad_edge.config import Sizes
+from calad_edge.method.config import Sizes
 
 RESNET_FILTERS = 8
 

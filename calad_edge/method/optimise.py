@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from calad_edge.config import Schedule
+from calad_edge.method.config import Schedule
 
 
 class Progress(Protocol):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from calad_edge.config import Config
+from calad_edge.method.config import Config
 from calad_edge.method.windows import Windows
 
 WAVES = 4096

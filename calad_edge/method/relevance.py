@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso
 from torch import Tensor, nn
 from torch.nn import functional
 
-from calad_edge.config import Config
+from calad_edge.method.config import Config
 from calad_edge.method.networks import Transformer
 from calad_edge.method.optimise import Progress, optimise
 from calad_edge.method.windows import Windows

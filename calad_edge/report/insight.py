@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import onnx
 
+from calad_runtime.arrays import Floats, Ints
 from calad_runtime.backends.interface import INPUT
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
-from calad_runtime.clock import Clock, Floats, Ints
 from calad_runtime.model_file import ModelFile
 from calad_runtime.spec import LARGEST_VALUE
+from calad_runtime.stream.clock import Clock
 
 BLOCK_ROWS = 4096
 BLOCK_WINDOWS = 128
@@ -27,12 +28,10 @@ class Insight:
         self._session = import_onnxruntime().InferenceSession(
             graph.SerializeToString(), providers=["CPUExecutionProvider"]
         )
-        clock, ticks, of_row, count = (
-            Clock(1, [c.hold_rows for c in spec.channels], spec.period_s, spec.window),
-            [],
-            [],
-            0,
-        )
+        clock = Clock(1, [c.hold_rows for c in spec.channels], spec.period_s, spec.window)
+        ticks = []
+        of_row = []
+        count = 0
         for first in range(0, len(values), BLOCK_ROWS):
             rows = slice(first, first + BLOCK_ROWS)
             block = clock.advance(values[None, rows], None if times_s is None else times_s[rows])

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from sklearn.manifold import TSNE
 from threadpoolctl import threadpool_limits
 
+from calad_edge.data.quality import assess
+from calad_edge.data.table import Table
 from calad_edge.evaluation.metrics import stretches
-from calad_edge.quality import assess
+from calad_edge.model.scoring import model_values
 from calad_edge.report.insight import Insight
-from calad_edge.scoring import model_values
-from calad_edge.table import Table
 from calad_runtime import Detector, Event, Result
-from calad_runtime.clock import Floats, Ints
+from calad_runtime.arrays import Floats, Ints
 from calad_runtime.model_file import ModelFile
 
 TIMELINE_BUCKETS = 50_000

@@ -3,10 +3,10 @@
 from calad_runtime.backends.interface import Profile
 from calad_runtime.detector import Detector
 from calad_runtime.errors import BackendError, CaladError, InputError, ModelError
-from calad_runtime.events import Event
-from calad_runtime.marks import Mark
-from calad_runtime.result import Result
-from calad_runtime.stream import Stream, Streams
+from calad_runtime.stream.events import Event
+from calad_runtime.stream.marks import Mark
+from calad_runtime.stream.result import Result
+from calad_runtime.stream.streams import Stream, Streams
 
 __version__ = "0.1.0"
 __all__ = [

@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from calad_runtime import __version__, commands
-from calad_runtime.clock import Floats
+from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
 from calad_runtime.errors import InputError
 from calad_runtime.links.interface import Access, Message, Notice, Source

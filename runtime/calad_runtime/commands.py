@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from calad_runtime.alarms import Threshold
-from calad_runtime.clock import Floats
+from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.inputs import iso, seconds
-from calad_runtime.marks import Mark
+from calad_runtime.stream.alarms import Threshold
+from calad_runtime.stream.marks import Mark
 
 SENSITIVITY_HELP = "Divides the threshold: 2 alarms more, 0.5 less. Needs no retraining."
 THRESHOLD_HELP = "auto follows a lasting shift of regime, fixed keeps the trained one; or a number."

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from calad_runtime.alarms import AlarmRule, Threshold
 from calad_runtime.backends.choice import open_backend
 from calad_runtime.backends.interface import Profile
-from calad_runtime.clock import Clock
 from calad_runtime.errors import InputError
 from calad_runtime.files import PathLike
 from calad_runtime.inputs import Inputs, seconds
-from calad_runtime.marks import Mark, Marks
 from calad_runtime.model_file import ModelFile, onnx_path, read_model
-from calad_runtime.result import Result
 from calad_runtime.spec import LARGEST_VALUE
-from calad_runtime.stream import Stream, Streams
-from calad_runtime.windows import WindowScorer
+from calad_runtime.stream.alarms import AlarmRule, Threshold
+from calad_runtime.stream.clock import Clock
+from calad_runtime.stream.marks import Mark, Marks
+from calad_runtime.stream.result import Result
+from calad_runtime.stream.streams import Stream, Streams
+from calad_runtime.stream.windows import WindowScorer
 
 MOST_MARK_TICKS = 20_000
 
@@ -40,10 +40,8 @@ class Detector:
     ) -> None:
         self.spec, self.source = model.spec, model.source
         self.channels, self.window = model.spec.names, model.spec.window
-        self.rule, self.inputs = (
-            AlarmRule(model.spec.threshold, sensitivity, threshold),
-            Inputs(model.spec),
-        )
+        self.rule = AlarmRule(model.spec.threshold, sensitivity, threshold)
+        self.inputs = Inputs(model.spec)
         opened, self.passed_over = open_backend(backend, model, path, threads)
         self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec)
         self.marks = Marks(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calad_runtime.clock import Floats
+from calad_runtime.arrays import Floats
 from calad_runtime.errors import InputError
 from calad_runtime.spec import Channel, Spec, column_order, plain
 

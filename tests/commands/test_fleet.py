@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from calad_edge.runner import Runner
+from calad_edge.fleet.runner import Runner
 from calad_runtime import Detector
 from servers import free_port, wait_for
 from support import as_csv, faulty_pump, package, pump

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from calad_edge import CALAD
-from calad_edge.model import Model
+from calad_edge.model.trained import Model
 from calad_runtime import BackendError, Detector, Profile
 from calad_runtime.backends.cuda import require_driver
 from calad_runtime.backends.engine import import_tensorrt

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calad_edge.model import Model
+from calad_edge.model.trained import Model
 from calad_export import onnx_file
 from calad_runtime import Detector, ModelError
 from calad_runtime.model_file import parse_model, read_model, seal

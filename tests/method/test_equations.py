@@ -8,10 +8,11 @@ import pytest
 import torch
 from torch import tensor
 
-from calad_edge.config import DEFAULT, PAPER
 from calad_edge.method import classes, contrastive, neighbours, pairs, relevance
+from calad_edge.method.config import PAPER
 from calad_edge.method.optimise import silent
 from calad_edge.method.windows import Windows
+from calad_edge.model.options import DEFAULT
 
 
 def logits(*probabilities):

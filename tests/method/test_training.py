@@ -5,11 +5,12 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from calad_edge.config import ABLATIONS, Options
-from calad_edge.method.scaling import scale_windows
-from calad_edge.model import Model
-from calad_edge.prepare import prepare
-from calad_edge.table import Table
+from calad_edge.data.table import Table
+from calad_edge.method.config import ABLATIONS
+from calad_edge.model.options import Options
+from calad_edge.model.prepare import prepare
+from calad_edge.model.trained import Model
+from calad_edge.scorer.scaling import scale_windows
 from calad_runtime import InputError
 from support import CHANNELS, V1, clock_s, faulty_pump, pump
 

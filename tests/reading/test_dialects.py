@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calad_edge.reading import decoding
-from calad_edge.reading.api import read_blocks, read_table
+from calad_edge.data.reading import decoding
+from calad_edge.data.reading.api import read_blocks, read_table
 from support import shared
 
 START = datetime(2024, 3, 14, 11, 58)

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calad_edge.reading import decoding
-from calad_edge.reading.api import read_table
-from calad_edge.reading.options import ReadOptions
+from calad_edge.data.reading import decoding
+from calad_edge.data.reading.api import read_table
+from calad_edge.data.reading.options import ReadOptions
 from calad_runtime import InputError
 
 NAN = np.nan

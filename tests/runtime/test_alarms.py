@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from calad_runtime import Detector, InputError
-from calad_runtime.alarms import AlarmRule, Alarms
 from calad_runtime.cli import main
+from calad_runtime.stream.alarms import AlarmRule, Alarms
 from support import V1, as_csv, clock_s, faulty_pump, pump
 
 

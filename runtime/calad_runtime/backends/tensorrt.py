@@ -77,10 +77,8 @@ class TensorRT:
     name = "tensorrt"
 
     def __init__(self, trt: Any, cuda: Cuda, plan: bytes, model: ModelFile) -> None:
-        self.profile, self.batch_windows = (
-            model.profile,
-            model.profile.streams * model.profile.windows,
-        )
+        self.profile = model.profile
+        self.batch_windows = model.profile.streams * model.profile.windows
         self._cuda, self._lock, self._logger = cuda, threading.Lock(), new_logger(trt)
         self._objects: list[Any] = [self._logger]  # each must outlive those after it
         self._buffers = {name: Buffer(cuda, dtype) for name, dtype in DTYPES.items()}

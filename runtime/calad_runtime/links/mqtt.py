@@ -81,11 +81,9 @@ class Mqtt:
             except (ValueError, RecursionError) as error:
                 inbox.offer(Notice("malformed", str(error)[:120]))
 
-        client.on_connect, client.on_subscribe, client.on_message = (
-            on_connect,
-            on_subscribe,
-            on_message,
-        )
+        client.on_connect = on_connect
+        client.on_subscribe = on_subscribe
+        client.on_message = on_message
         client.on_disconnect = lambda _, __, flags, reason, properties: inbox.offer(
             Notice("disconnected", str(reason))
         )

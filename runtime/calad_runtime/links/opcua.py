@@ -111,10 +111,8 @@ class OpcUa:
                     f"{node_id!r} is no node id. Write --node 'flow=ns=2;s=FT101'."
                 ) from None
         sought = set(map(plain, self._channels)) - set(found)
-        folders, seen = (
-            deque([client.nodes.objects] if sought else []),
-            {client.nodes.server.nodeid},
-        )
+        folders = deque([client.nodes.objects] if sought else [])
+        seen = {client.nodes.server.nodeid}
         while folders:
             if len(seen) > MOST_BROWSED_NODES:
                 raise InputError(

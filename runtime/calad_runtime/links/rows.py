@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calad_runtime.clock import Flags, Floats
+from calad_runtime.arrays import Flags, Floats
 from calad_runtime.detector import Detector
 from calad_runtime.inputs import one_time_s, seconds
 from calad_runtime.links.interface import Message

@@ -20,7 +20,7 @@ from calad_runtime.errors import CaladError, InputError, ModelError
 from calad_runtime.inputs import iso
 from calad_runtime.links.interface import POLL_S, Inbox, Message, Notice, Source
 from calad_runtime.links.rows import Row, Rows
-from calad_runtime.result import Result
+from calad_runtime.stream.result import Result
 
 BATCH_MESSAGES = 512
 SAVE_EVERY_S = 60
@@ -39,19 +39,15 @@ class Watch:
         queue_size: int = 100_000,
         stamp: bool = False,
     ) -> None:
-        self._detector, self._source, self._write, self._state, self._stamp = (
-            detector,
-            source,
-            write,
-            state,
-            stamp,
-        )
+        self._detector = detector
+        self._source = source
+        self._write = write
+        self._state = state
+        self._stamp = stamp
         self._silent_after_s = silent_after_s or max(30, 5 * (detector.spec.period_s or 0))
         self.stream = detector.stream(state if state and state.exists() else None)
-        self.inbox, self._rows = (
-            Inbox(queue_size),
-            Rows(detector, repeats_values=source.repeats_values),
-        )
+        self.inbox = Inbox(queue_size)
+        self._rows = Rows(detector, repeats_values=source.repeats_values)
         self._counts: Counter[str] = Counter()
         self._told: dict[str, Any] = {
             "source": "live",

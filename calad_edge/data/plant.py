@@ -1,0 +1,71 @@
+"""A simulated pump loop with coupled channels, for the demo."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calad_edge.data.table import NANOSECONDS, Table
+from calad_runtime.arrays import Floats
+
+PERIOD_S = 60
+
+
+class Fault(NamedTuple):
+    what: str
+    rows: slice
+
+
+FAULTS = (
+    Fault("bearing wear: vibration grows", slice(700, 780)),
+    Fault("leak: pressure falls, flow does not", slice(2100, 2180)),
+    Fault("blocked cooler: temperature climbs", slice(3400, 3490)),
+    Fault("flow controller oscillates", slice(4900, 4960)),
+)
+
+
+def simulate(rows: int, *, start: str, seed: int, faulty: bool = False) -> Table:
+    random, minute = np.random.default_rng(seed), np.arange(rows)
+
+    def noise(size: float) -> Floats:
+        return random.normal(0, size, rows)
+
+    def fault(number: int) -> Floats:
+        """0 outside the fault, and from a half up to 1 inside it."""
+        strength, inside = np.zeros(rows), FAULTS[number].rows
+        if faulty:
+            strength[inside] = np.linspace(0.5, 1, inside.stop - inside.start)
+        return strength
+
+    boost = (minute % 360 < 90).astype(float)
+    demand = (
+        0.6
+        + 0.2 * np.sin(2 * np.pi * minute / 480)
+        + 0.15 * _lagged(boost, 4)
+        + _lagged(noise(0.08), 20)
+    )
+    speed = demand + 0.12 * fault(3) * np.sin(minute * 0.9)
+    load = speed**2
+    channels = {
+        "flow": 120 * speed + noise(0.8),
+        "pressure": 2 + 4 * load - 0.8 * fault(1) + noise(0.03),
+        "motor_current": 10 + 30 * load + noise(0.25),
+        "temperature": 40 + _lagged(18 * load + 14 * fault(2), 12) + noise(0.1),
+        "vibration": 1 + 1.5 * speed + noise(0.05) * (1 + 5 * fault(0)) + 0.4 * fault(0),
+        "boost_command": boost,
+    }
+    labels = sum(map(fault, range(len(FAULTS))), np.zeros(rows)) > 0
+    return Table(
+        names=tuple(channels),
+        values=np.stack(list(channels.values()), axis=1).round(3),
+        times_ns=np.datetime64(start, "ns").astype(np.int64) + minute * PERIOD_S * NANOSECONDS,
+        labels=labels if faulty else None,
+    )
+
+
+def _lagged(signal: Floats, lag_rows: float) -> Floats:
+    """The response of something with inertia."""
+    kernel = np.exp(-np.arange(8 * lag_rows) / lag_rows)
+    padded = np.r_[np.full(len(kernel) - 1, signal[:10].mean()), signal]
+    return np.convolve(padded, kernel / kernel.sum(), "valid")

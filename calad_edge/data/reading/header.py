@@ -1,0 +1,133 @@
+"""Finds where the data starts, and which of the rows above it holds the names."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from itertools import pairwise
+from typing import NamedTuple
+
+from calad_edge.data.reading.dates import looks_like_time
+from calad_edge.data.reading.numbers import BOOKKEEPERS_MINUS, LOOSE_NUMBER, WITH_UNIT
+from calad_edge.data.reading.roles import TIME_NAME
+from calad_runtime.errors import InputError
+from calad_runtime.inputs import NO_VALUE
+from calad_runtime.spec import plain
+
+UNIT = re.compile(
+    r"[\[(].*[\])]|.*[°%³²µ^].*|\w{1,3}/\w{1,4}|-|[mk]?(bar|pa|v|a|w|wh|hz|g|m|s|l)|[cfk]|psi|rpm|ppm|nm"
+    r"|deg ?[cf]?|min|h|units?|state|smp|avg|max|tot|ts|rn|utc|float\d*|double|int\d*"
+    r"|str(ing)?|bool"
+)
+
+
+class Header(NamedTuple):
+    names: list[str]
+    first_row: int
+    notes: list[str]
+
+
+def kind_of(cell: str) -> str:
+    if NO_VALUE.fullmatch(plain(cell)):
+        return "empty"
+    if looks_like_time(cell):
+        return "time"
+    forms = (LOOSE_NUMBER, WITH_UNIT.pattern, BOOKKEEPERS_MINUS)
+    return "number" if any(re.fullmatch(form, cell) for form in forms) else "text"
+
+
+def find_header(rows: list[list[str]]) -> Header:
+    """The last rows of the sample show what data looks like; the first such row starts it."""
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    kinds = {i: [kind_of(cell) for cell in rows[i]] for i in filled}
+    body = [i for i in filled if {"number", "time"} & set(kinds[i])]
+    if not body:
+        return _text_only(rows, filled)
+    body = body[len(body) // 2 :]
+    seen = Counter((column, kind) for i in body for column, kind in enumerate(kinds[i]))
+    width = max(len(rows[i]) for i in body)
+    valued = [c for c in range(width) if seen[c, "number"] + seen[c, "time"] > seen[c, "text"]]
+    timed = [c for c in valued if seen[c, "time"] > len(body) / 2][:1]
+
+    def count(i: int, *wanted: str) -> int:
+        return sum(kinds[i][c] in wanted for c in valued if c < len(kinds[i]))
+
+    def is_data(i: int) -> bool:
+        if timed:
+            return kinds[i][timed[0] : timed[0] + 1] == ["time"]
+        named_first = kinds[i][0] == "text" and TIME_NAME.fullmatch(plain(rows[i][0]))
+        return (
+            count(i, "number") > count(i, "text")
+            and not named_first
+            and not rows[i][0].startswith("# ")
+        )
+
+    def is_heading(i: int) -> bool:
+        return not is_data(i) and count(i, "text") > len(valued) / 2 and rows[i] not in rows[:i]
+
+    def is_title(i: int, following: int) -> bool:
+        """A date or a number in a title looks like data too, but the names are still to come."""
+        is_partial = len(valued) > 1 and count(i, "number", "time") < len(valued)
+        return is_partial and is_heading(following)
+
+    pairs = pairwise([*filled, filled[-1]])
+    first = next((i for i, following in pairs if is_data(i) and not is_title(i, following)), None)
+    if first is None:
+        return _text_only(rows, filled)
+    if first == filled[0] and _numbers_the_columns(rows[first], rows[body[-1]]):
+        return Header([""] * width, first + 1, ["Row 1 only numbers the columns."])
+    above = [i for i in filled if i < first]
+    while (
+        above
+        and not timed
+        and set(kinds[above[-1]]) == {"empty"}
+        and not rows[above[-1]][0].startswith("# ")
+    ):
+        first = above.pop()  # no heading: a row of missing values
+    used = [c for c in range(width) if any(seen[c, kind] for kind in ("number", "time", "text"))]
+    best = max(reversed(above), key=lambda i: _merit(_names(rows[i]), used, timed), default=None)
+    if best is None or _merit(_names(rows[best]), used, timed)[0] < 0:
+        return Header(
+            [""] * max(len(row) for row in rows[first:]),
+            first,
+            ["No header: channels go by position."],
+        )
+    names = _names(rows[best])
+    others = f" Skipped: {len(above) - 1} other row(s) above the data." if len(above) > 1 else ""
+    spare = min(len(rows[i]) for i in body) - len(names)  # the data's trailing separators
+    if spare > 0 and not any(c >= len(names) for c in used):
+        names += [""] * spare
+    return Header(names, first, [f"Names: row {best + 1}.{others}"])
+
+
+def _text_only(rows: list[list[str]], filled: list[int]) -> Header:
+    if len(filled) < 2:
+        raise InputError("It has no rows of data. Export it again.")
+    return Header(rows[filled[0]], filled[0] + 1, [f"Names: row {filled[0] + 1}."])
+
+
+def _numbers_the_columns(row: list[str], data: list[str]) -> bool:
+    """pandas writes 0, 1, 2 over the columns of an array."""
+    numbers = row[1:] if row[0] == "" else row
+    counts = numbers == [str(i) for i in range(len(numbers))]
+    return counts and (
+        len(numbers) > 3
+        or ((len(numbers) > 1 or row[0] == "") and all("." in c for c in data[-len(numbers) :]))
+    )
+
+
+def _names(row: list[str]) -> list[str]:
+    return [re.sub(r"^(# |% |#(?=(?i:time|date)))", "", row[0]), *row[1:]]
+
+
+def _merit(names: list[str], used: list[int], timed: list[int]) -> tuple[int, bool, float, bool]:
+    """Names are distinct, fit the data's columns, are no units, and call the time "time"."""
+    cells = [plain(names[c]) if c < len(names) else "" for c in used]
+    distinct = len(set(cells) - {""})
+    if (names[0].startswith(("#", "```")) and names[0] != "#") or 2 * sum(map(bool, cells)) < len(
+        used
+    ):
+        return -1, False, 0, False
+    is_units = sum(bool(UNIT.fullmatch(cell)) or not cell for cell in cells) > len(cells) / 2
+    names_time = any(TIME_NAME.fullmatch(plain(names[c])) for c in timed if c < len(names))
+    return int(names_time), not is_units, distinct, sum(map(bool, names)) <= len(used)

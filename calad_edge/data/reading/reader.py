@@ -1,0 +1,341 @@
+"""Reads one source in two passes: all its times, then its values block by block."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from calad_edge.data.reading.dates import NO_TIME, parse_stamps
+from calad_edge.data.reading.grid import Block, Column, is_text, matches, words
+from calad_edge.data.reading.merging import about_overruled, one_row_per_time, stack
+from calad_edge.data.reading.numbers import Numbers
+from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.reading.roles import anomalous, find_roles, good_quality
+from calad_edge.data.reading.sources import explained, open_grid
+from calad_edge.data.reading.times import read_times, settle_zone
+from calad_edge.data.table import NANOSECONDS, Table
+from calad_runtime.arrays import Floats, Ints
+from calad_runtime.errors import InputError
+from calad_runtime.inputs import SWITCH_WORDS
+from calad_runtime.limits import MOST_CHANNELS
+from calad_runtime.spec import plain
+
+SUMMARY = r"\s*((grand )?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|count|gesamt):?\s*"
+REMARK = r"```.*|#(group|datatype|default| .*)|\$RT_\w+\$|\*\*\*End_of.*"
+MOST_LONG_CELLS = 1_000_000_000
+
+
+class Reader:
+    def __init__(self, source: Any, options: ReadOptions) -> None:
+        named = (
+            "the data"
+            if not isinstance(source, Path)
+            else "standard input"
+            if str(source) == "-"
+            else str(source)
+        )
+        self.source, self._options = named, options
+        with explained(self.source):
+            self.grid = grid = open_grid(source, options)
+            everything = range(len(grid.names))
+            first = next(grid.blocks(everything), None)
+            if first is None or not len(first[0]):
+                raise InputError("It has no rows of data. Export it again.")
+            self.roles = find_roles(grid, self._without_remarks(first, SUMMARY), options)
+            self._notes, self._warnings = list(grid.notes), grid.warnings + self.roles.warnings
+            self._numbers = Numbers(options.decimal, grid.decimal)
+            self._zoned = False
+            self.times_ns = self._read_times()
+
+    def table(self) -> Table:
+        with explained(self.source):
+            whole = self._pivot() if self.roles.tags else stack(list(self._wide_blocks()))
+            if whole.times_ns is not None and _newest_first(whole.times_ns):
+                whole = whole[::-1]
+            merged, overruled = one_row_per_time(whole)
+            if not (
+                self.times_ns is None
+                or merged.times_ns is None
+                or np.array_equal(self.times_ns, merged.times_ns)
+            ):
+                places = np.searchsorted(merged.times_ns, self.times_ns)
+                merged = replace(merged, of_input=np.where(self.times_ns == NO_TIME, -1, places))
+            return self._described(self._without_idle_text(merged), overruled, len(whole))
+
+    def blocks(self) -> Iterator[Table]:
+        """The table in pieces. A wide table in time order is never in memory as a whole."""
+        known = None if self.times_ns is None else self.times_ns[self.times_ns != NO_TIME]
+        if self.roles.tags or (known is not None and (np.diff(known) < 0).any()):
+            yield self.table()
+            return
+        with explained(self.source):
+            held: Table | None = None
+            overruled = rows = 0
+            for block in self._wide_blocks():
+                rows += len(block)
+                if held is not None and len(held):  # its last time may go on in this block
+                    yield held[:-1]
+                    block = stack([held[-1:], block])
+                held, lost = one_row_per_time(block)
+                overruled += lost
+            assert held is not None
+            yield self._described(held, overruled, rows)
+
+    def _without_remarks(self, block: Block, also: str | None) -> Block:
+        """Drop totals, comments and repeated headers, which show in the first column."""
+        column = block[0]
+        if not is_text(column):
+            return block
+        name = self.grid.names[0]
+        patterns = [
+            REMARK,
+            *([also] if also else []),
+            *([rf"\x{{feff}}?\s*{re.escape(name)}\s*"] if name and not name.isdigit() else []),
+        ]
+        remarks = matches(column, "|".join(patterns))
+        return {i: cells.filter(~remarks) for i, cells in block.items()} if remarks.any() else block
+
+    def _blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
+        roles = self.roles
+        times = roles.time[:1]
+        for block in self.grid.blocks(sorted({0, *times, *wanted})):
+            block = self._without_remarks(block, None if 0 in roles.tags else SUMMARY)
+            if times and times != [0] and is_text(block[times[0]]):
+                remarks = matches(
+                    block[times[0]], rf"{SUMMARY}|{re.escape(self.grid.names[times[0]]) or SUMMARY}"
+                )
+                block = (
+                    {i: cells.filter(~remarks) for i, cells in block.items()}
+                    if remarks.any()
+                    else block
+                )
+            yield block
+
+    def _read_times(self) -> Ints | None:
+        grid, columns = self.grid, self.roles.time
+        if grid.step_s and not columns:
+            rows = sum(len(block[0]) for block in self._blocks([]))
+            times_ns = (np.arange(rows) * grid.step_s * NANOSECONDS).round().astype(np.int64)
+        elif columns:
+            name = " + ".join(grid.names[i] or f"column {i + 1}" for i in columns)
+            cells = (
+                _date_and_clock([block[i] for i in columns]) for block in self._blocks(columns)
+            )
+            options = replace(self._options, time_unit="s") if grid.start else self._options
+            times_ns, self._zoned, form = read_times(cells, name, options)
+            self._notes.append(f"Time: {name!r}, as {form}.")
+        else:
+            self._notes.append("Time: none, so rows count as evenly spaced.")
+            return None
+        known = times_ns != NO_TIME
+        if not known.any():
+            raise InputError(
+                "No row has a time. Choose another column with --time-column, or none."
+            )
+        if grid.start:
+            times_ns[known] += parse_stamps(pa.array([grid.start])).day_first[0]
+        if not self._zoned:
+            self._settle_zone(times_ns, np.flatnonzero(known))
+        return times_ns
+
+    def _settle_zone(self, times_ns: Ints, known: Ints) -> None:
+        groups = [known]
+        if self.roles.tags:  # each tag goes through autumn's repeated hour on its own
+            _, tag = words(self.column(self.roles.tags[0]))
+            ordered = known[np.argsort(tag[known], kind="stable")]
+            groups = np.split(ordered, np.flatnonzero(np.diff(tag[ordered])) + 1)
+        for rows in groups:
+            rows = rows[::-1] if _newest_first(times_ns[rows]) else rows
+            times_ns[rows] = settle_zone(times_ns[rows], self._options.timezone)
+        self._zoned = self._options.timezone is not None
+
+    def column(self, number: int) -> Column:
+        return pa.concat_arrays([block[number] for block in self._blocks([number])])
+
+    def _wide_blocks(self) -> Iterator[Table]:
+        roles, first = self.roles, 0
+        if not roles.channels:
+            raise InputError(" ".join(["It has no channel of values.", *roles.warnings]))
+        _check_count(len(roles.channels))
+        wanted = [
+            *roles.channels,
+            *roles.quality.values(),
+            *([] if roles.label is None else [roles.label]),
+        ]
+        timeless = 0
+        for block in self._blocks(wanted):
+            columns = self._numbers.read({name: block[i] for i, name in roles.channels.items()})
+            values = np.stack(list(columns.values()), axis=1)
+            values[np.isinf(values)] = np.nan
+            for place, i in enumerate(roles.channels):
+                if (flags := roles.quality.get(i)) is not None:
+                    values[~good_quality(block[flags], self.grid.names[flags]), place] = np.nan
+            times_ns = None if self.times_ns is None else self.times_ns[first : first + len(values)]
+            first += len(values)
+            table = self._new_table(
+                tuple(columns),
+                values,
+                times_ns,
+                None if roles.label is None else anomalous(block[roles.label]),
+            )
+            if times_ns is not None and (times_ns == NO_TIME).any():
+                timeless += int(np.isfinite(values[times_ns == NO_TIME]).any(axis=1).sum())
+                table = table[np.flatnonzero(times_ns != NO_TIME)]
+            yield table
+        if timeless:
+            self._warnings.append(f"{timeless:,} row(s) have values but no time, and are left out.")
+
+    def _pivot(self) -> Table:
+        """A long table: one row per tag and time."""
+        assert self.times_ns is not None
+        roles, rows = self.roles, np.flatnonzero(self.times_ns != NO_TIME)
+        (value,) = roles.channels
+        cells = self.column(value)
+        times_ns, time = np.unique(self.times_ns[rows], return_inverse=True)
+        names, tag = self._tags(rows, time)
+        _check_count(len(names))
+        if len(times_ns) * len(names) > MOST_LONG_CELLS:
+            raise InputError(
+                "Its tags share too few times to fit in memory as a table. "
+                "Export it on a common clock."
+            )
+        good = np.ones(len(cells), bool)
+        if value in roles.quality:
+            flags = self.grid.names[roles.quality[value]]
+            good = good_quality(self.column(roles.quality[value]), flags)
+            if bad := int((~good[rows]).sum()):
+                self._warnings.append(
+                    f"{bad:,} value(s) count as missing, since {flags!r} marks them as bad."
+                )
+        usable = np.flatnonzero(good[rows])
+        usable = usable[np.argsort(tag[usable], kind="stable")]
+        of_tag = np.split(usable, np.searchsorted(tag[usable], np.arange(1, len(names))))
+        columns = self._numbers.read(
+            {name: cells.take(rows[own]) for name, own in zip(names, of_tag, strict=True)}
+        )
+        values, overruled = np.full((len(times_ns), len(names)), np.nan), 0
+        for place, (own, column) in enumerate(zip(of_tag, columns.values(), strict=True)):
+            known = np.isfinite(column)
+            values[time[own[known]], place] = column[known]
+            overruled += int((values[time[own[known]], place] != column[known]).sum())
+        self._warnings += about_overruled(overruled, len(rows))
+        self._notes.append(
+            f"Layout: long, with channel names in {self.grid.names[roles.tags[0]]!r}."
+        )
+        labels = (
+            None
+            if roles.label is None
+            else np.bincount(time, anomalous(self.column(roles.label))[rows]) > 0
+        )
+        return self._new_table(tuple(names), values, times_ns, labels)
+
+    def _tags(self, rows: Ints, time: Ints) -> tuple[list[str], Ints]:
+        """Each row's channel. Further text columns join the name if it takes them to be unique."""
+        first, *others = (
+            self.column(i).take(rows).cast(pa.string()).fill_null("") for i in self.roles.tags
+        )
+        names, tag = words(first)
+        for other in others:
+            longer = pc.binary_join_element_wise(other, first, ".")
+            longer_names, longer_tag = words(longer)
+            if len(np.unique(time * len(longer_names) + longer_tag)) > 1.2 * len(
+                np.unique(time * len(names) + tag)
+            ):
+                first, names, tag = longer, longer_names, longer_tag
+        return [name or "unnamed" for name in names], tag
+
+    def _new_table(
+        self, names: tuple[str, ...], values: Floats, times_ns: Ints | None, labels: Any
+    ) -> Table:
+        return Table(
+            names=names,
+            values=values,
+            times_ns=times_ns,
+            zoned=self._zoned,
+            labels=labels,
+            source=self.source,
+            states={name: tuple(found) for name, found in self._numbers.states.items()},
+            named=any(self.grid.names) or bool(self.roles.tags),
+        )
+
+    def _without_idle_text(self, table: Table) -> Table:
+        """Free text is no channel, nor is one word throughout, such as a site's name."""
+        kept = set(map(plain, self._options.keep))
+        constant = {
+            n
+            for n, found in table.states.items()
+            if len(found) == 1 and plain(found[0]) not in SWITCH_WORDS
+        }
+        idle = [
+            n
+            for n in table.names
+            if n in constant | self._numbers.free_text and plain(n) not in kept
+        ]
+        if not idle:
+            return table
+        examples = ", ".join(
+            f"{n!r} ({next(iter(table.states.get(n) or self._numbers.unreadable.pop(n)))[:30]!r})"
+            for n in idle
+        )
+        if len(idle) == len(table.names):
+            raise InputError(
+                f"It holds text and no numbers: {examples}. Check the file, or give --separator."
+            )
+        self._warnings.append(f"Not a channel, as it holds free or constant text: {examples}.")
+        places = [i for i, name in enumerate(table.names) if name not in idle]
+        states = {name: found for name, found in table.states.items() if name not in idle}
+        return replace(
+            table,
+            names=tuple(table.names[i] for i in places),
+            values=table.values[:, places],
+            states=states,
+        )
+
+    def _described(self, table: Table, overruled: int, rows: int) -> Table:
+        unreadable = [
+            f"{name!r}: {found.total():,} cell(s) such as {next(iter(found))[:30]!r} are no "
+            "numbers, and count as missing."
+            for name, found in self._numbers.unreadable.items()
+        ]
+        unreadable += [
+            f"{name!r} is read as text states, although cells such as {found[0][:30]!r} look like "
+            "numbers."
+            for name, found in table.states.items()
+            if sum(bool(re.search(r"\d[.,]\d|^\W*\d+\W*$", word)) for word in found)
+            > len(found) / 2
+        ]
+        notes = self._notes + (["Decimal mark: comma."] if self._numbers.decimal == "," else [])
+        return replace(
+            table,
+            notes=tuple(notes),
+            warnings=(*self._warnings, *unreadable, *about_overruled(overruled, rows)),
+        )
+
+
+def _newest_first(times_ns: Ints) -> bool:
+    steps = np.diff(times_ns)
+    return bool((steps < 0).sum() > (steps > 0).sum())
+
+
+def _date_and_clock(columns: list[Column]) -> Column:
+    if len(columns) == 1:
+        return columns[0]
+    day, clock = (pc.utf8_trim_whitespace(column.cast(pa.string())) for column in columns)
+    return pc.binary_join_element_wise(
+        pc.replace_substring_regex(day, "[ T]00:00:00[.0]*$", ""), clock, " "
+    )
+
+
+def _check_count(channels: int) -> None:
+    if channels > MOST_CHANNELS:
+        raise InputError(
+            f"It has {channels:,} channels, and the limit is {MOST_CHANNELS:,}. "
+            "Split it by machine."
+        )

@@ -1,0 +1,296 @@
+"""What each column is: the time, a label, a quality flag, a counter, or a channel."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from calad_edge.data.reading.dates import looks_like_time
+from calad_edge.data.reading.grid import Block, Column, Grid, is_text, words
+from calad_edge.data.reading.numbers import Numbers
+from calad_edge.data.reading.options import ReadOptions
+from calad_runtime.arrays import Flags, Floats
+from calad_runtime.errors import InputError
+from calad_runtime.inputs import NO_VALUE
+from calad_runtime.spec import plain
+
+TIME_NAME = re.compile(
+    r"_?(date[ _/]?time|time[ _]?(stamp|string)?|date|t_stamp|ts|t|epoch"
+    r"|unix[ _]?time|utc|elapsed([ _]time)?"
+    r"|x_value|zeit(stempel)?|datum|uhrzeit|seconds)([ _]?[(\[]?(utc|gmt|local"
+    r"|[mnuµ]?s|sec(s|onds)?|min(utes)?|h(ours)?)[)\]]?)?"
+)
+LABEL_NAME = re.compile(
+    r"(is[ _]?)?(labels?|anomal(y|ies|ous)|attack|outlier|fault|failure)([ _]?(label|flag))?"
+    r"|normal/attack|att_flag|ground[ _]?truth|class|y_true|attack lab(le|el).*"
+)
+OTHER_LABEL_NAME = re.compile(r"change[ _]?point")
+COUNTER_NAME = re.compile(
+    r"|#|unnamed: ?\d+|index|idx|id|row([ _]?(id|no|number))?|record|no\.?|nr\.?"
+    r"|sample|scan|seq(uence)?"
+)
+ABOUT_NAME = re.compile(r"target|packet|comments?|notes?|remarks?|description|units?|result|table")
+TAG_NAME = re.compile(
+    r"_?(var|tag|item|point|channel|sensor|signal|parameter|variable|metric|field"
+    r"|name|path|key)[ _]?(name|path|id)?"
+)
+VALUE_NAME = re.compile(r"_?(var|tag|item|float|eng)?[ _]?(value|val|reading|wert)")
+QUALITY_NAME = re.compile(r"(quality|validity|valid|status)([ _]?(code|flag))?|q")
+NORMAL_WORDS = {
+    "",
+    "normal",
+    "nominal",
+    "ok",
+    "good",
+    "benign",
+    "healthy",
+    "false",
+    "no",
+    "none",
+    "n",
+}
+GUARD = re.compile(r"^'(?=[-=+@])")  # what keeps a spreadsheet from taking a name for a formula
+LEAST_COUNTED_ROWS = 20
+
+
+@dataclass(kw_only=True)
+class Roles:
+    """Column numbers."""
+
+    time: list[int]  # none, one, or a date and a clock time
+    label: int | None = None
+    channels: dict[int, str] = field(default_factory=dict)
+    quality: dict[int, int] = field(default_factory=dict)  # of a channel
+    tags: list[int] = field(default_factory=list)  # of a long table: they name its one channel
+    warnings: list[str] = field(default_factory=list)
+
+
+def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
+    names = [plain(name) for name in grid.names]
+    kept = set(map(plain, options.keep))
+    free = [i for i, name in enumerate(names) if name not in kept]
+    dated = [i for i in sample if _holds_times(sample[i])]
+    roles = Roles(time=_time_columns(grid, sample, dated, free, options))
+    rest = [i for i in sample if i not in roles.time]
+
+    labels = [
+        i for i in rest if i in free and LABEL_NAME.fullmatch(names[i]) and _is_discrete(sample[i])
+    ]
+    if options.label_column:
+        labels.insert(0, _named(grid, options.label_column, "--label-column"))
+    roles.label = labels[0] if labels else None
+    if _is_long(roles, names, sample, [i for i in rest if i not in dated + labels]):
+        return roles
+
+    left_out: dict[str, list[str]] = {}
+    for i in rest:
+        owner = re.fullmatch(r"(.+?)[ _.:]+(quality|validity)", names[i])
+        if i == roles.label:
+            why = "it holds labels"
+        elif i in dated:
+            why = "it holds times"
+        elif i not in free:
+            why = ""
+        elif i in labels or OTHER_LABEL_NAME.fullmatch(names[i]):
+            why = "it holds labels"
+        elif owner and owner[1] in names:
+            roles.quality[names.index(owner[1])], why = i, "it holds quality flags"
+        elif _is_counter(sample[i], names[i], has_header=any(names), is_first=i == 0):
+            why = "it counts rows"
+        else:
+            is_about = (
+                ABOUT_NAME.fullmatch(names[i]) and not np.isfinite(_as_numbers(sample[i])).any()
+            )
+            why = "it describes rows" if is_about else ""
+        if why:
+            left_out.setdefault(why, []).append(
+                repr(grid.names[i]) if names[i] else f"column {i + 1}"
+            )
+        elif (
+            names[i]
+            or sample[i].null_count < len(sample[i])
+            or (not any(names) and (i < len(names) - 1 or not is_text(sample[i])))
+        ):
+            roles.channels[i] = (
+                GUARD.sub("", " ".join(grid.names[i].split()))
+                or f"channel_{len(roles.channels) + 1}"
+            )
+    roles.warnings = [
+        f"Not a channel, as {why} (see --keep): {', '.join(found)}."
+        for why, found in left_out.items()
+    ]
+    for name, count in Counter(roles.channels.values()).most_common(1):
+        if count > 1:
+            raise InputError(f"{count} columns are named {name!r}. Give each its own name.")
+    return roles
+
+
+def _named(grid: Grid, name: str, option: str) -> int:
+    for i, found in enumerate(grid.names):
+        if plain(found) == plain(name):
+            return i
+    raise InputError(
+        f"{option} {name!r} is no column. The columns are: {', '.join(grid.names[:12])}."
+    )
+
+
+def _holds_times(column: Column) -> bool:
+    if not is_text(column):
+        return bool(pa.types.is_timestamp(column.type))
+    cells = [cell.strip() for cell in column.drop_null()[:20].to_pylist()]
+    return sum(map(looks_like_time, cells)) > len(cells) / 2
+
+
+def _as_numbers(column: Column) -> Floats:
+    """For a look at a column. Words give NaN."""
+    numbers = Numbers(None, ",")
+    values = numbers.read({"": column})[""]
+    return values * np.nan if numbers.states else values
+
+
+def _time_columns(
+    grid: Grid, sample: Block, dated: list[int], free: list[int], options: ReadOptions
+) -> list[int]:
+    if options.time_column:
+        return (
+            []
+            if plain(options.time_column) == "none"
+            else [_named(grid, options.time_column, "--time-column")]
+        )
+    named = [i for i in free if TIME_NAME.fullmatch(plain(grid.names[i]))]
+    if dated:
+        firsts = {
+            i: str(sample[i].drop_null()[0]).strip() for i in dated if len(sample[i].drop_null())
+        }
+        clocks = [i for i, cell in firsts.items() if re.match(r"\d\d?:", cell)]
+        days = [
+            i
+            for i, cell in firsts.items()
+            if ":" not in cell or re.search("[ T]00:00:00[.0]*$", cell)
+        ]
+        if clocks and days:
+            return [days[0], clocks[0]]
+        _refuse_two_clocks(grid, sample, dated, named)
+        return [min(dated, key=lambda i: (i not in named, -len(sample[i].unique())))]
+    for i in named or ([0] if grid.names[0] == "" and is_text(sample[0]) else []):
+        values = _as_numbers(sample[i])
+        steps = np.diff(values[np.isfinite(values)])
+        runs_one_way = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
+        is_epoch = runs_one_way and any(
+            9e8 < np.nanmedian(values) / unit < 4e9 for unit in (1, 1e3, 1e6, 1e9)
+        )
+        says_so = re.search("time|date|stamp", plain(grid.names[i])) and sample[i].null_count < len(
+            sample[i]
+        )
+        if is_epoch or says_so or (runs_one_way and i in named and (i == 0 or steps.all())):
+            return [i]
+    return []
+
+
+def _refuse_two_clocks(grid: Grid, sample: Block, dated: list[int], named: list[int]) -> None:
+    """Some exports give every channel a time column of its own."""
+    alike = [
+        i
+        for i in dated
+        if (i in named or not grid.names[i]) and i + 1 in sample and i + 1 not in dated
+    ]
+    if (
+        len(alike) == len(dated) > 1
+        and len(sample) == 2 * len(dated)
+        and not all(sample[i].equals(sample[dated[0]]) for i in dated)
+    ):
+        raise InputError(
+            "Its channels each have their own time column. "
+            "Export them on one clock, or as a long table (time, tag, value)."
+        )
+
+
+def _is_discrete(column: Column) -> bool:
+    return not (_as_numbers(column) % 1 > 0).any()
+
+
+def _is_counter(column: Column, name: str, *, has_header: bool, is_first: bool) -> bool:
+    """Whole numbers that run one way under a counter's name; under any other, steps of 1."""
+    steps = np.diff(_as_numbers(column[:2000]))
+    steps = steps[np.isfinite(steps)]
+    if has_header and COUNTER_NAME.fullmatch(name) and len(steps):
+        runs_one_way = (steps > 0).mean() > 0.9 or (steps < 0).all()
+        return bool(not (steps % 1).any() and (runs_one_way or (is_first and not name)))
+    counts = (
+        _is_discrete(column[:10]) and len(steps) >= LEAST_COUNTED_ROWS and set(steps) in ({1}, {-1})
+    )
+    return counts and (has_header or (is_first and is_text(column)))
+
+
+def _is_long(roles: Roles, names: list[str], sample: Block, rest: list[int]) -> bool:
+    """Whether rows are (time, tag, value). If so, fills in `roles`."""
+    tags, values, flags = (
+        [i for i in rest if kind.fullmatch(names[i])]
+        for kind in (TAG_NAME, VALUE_NAME, QUALITY_NAME)
+    )
+    if not roles.time or not ((values and tags) or len(rest) - len(flags) == 2):
+        return False
+    worded = [
+        i for i in rest if i not in values + flags and not np.isfinite(_as_numbers(sample[i])).any()
+    ]
+    if not (tags and values):
+        tags, values = worded, [i for i in rest if i not in worded + flags]
+        times = sample[roles.time[-1]]
+        if (
+            len(tags) != 1
+            or not values
+            or (len(times.unique()) > 0.75 * len(times) and not TAG_NAME.fullmatch(names[tags[0]]))
+        ):
+            return False
+    roles.tags = [
+        tags[0],
+        *(i for i in worded if i != tags[0] and not ABOUT_NAME.fullmatch(names[i])),
+    ]
+    roles.channels = {values[0]: "value"}
+    roles.quality = {values[0]: flags[0]} if flags else {}
+    return True
+
+
+def anomalous(column: Column) -> Flags:
+    """Labels: a number above 0, or any word but those for normal. Beside 1, -1 is the anomaly."""
+    found, which = words(column)
+    numbers = [
+        float(word.replace(",", ".")) if re.fullmatch(r"-?\d+([.,]\d*)?", word) else None
+        for word in found
+    ]
+    if {-1, 1} == set(numbers) - {None}:
+        return np.array([number == -1 for number in numbers], bool)[which]
+    return np.array(
+        [
+            number > 0
+            if number is not None
+            else plain(word) not in NORMAL_WORDS and not NO_VALUE.fullmatch(plain(word))
+            for word, number in zip(found, numbers, strict=True)
+        ],
+        bool,
+    )[which]
+
+
+def good_quality(column: Column, name: str) -> Flags:
+    """Words say so. Of numbers: OPC's 192 to 255; else 1 if "valid"; else the commonest."""
+    found, which = words(column)
+    codes = [
+        int(float(word)) if re.fullmatch(r"-?\d{1,18}(\.0*)?", word) else None for word in found
+    ]
+    if any(code is not None and 192 <= code <= 255 for code in codes):
+        good = [code is not None and 192 <= code <= 255 for code in codes]
+    else:
+        usual = (
+            1
+            if "valid" in plain(name) or not len(which)
+            else codes[int(np.bincount(which).argmax())]
+        )
+        good = [code is not None and code == usual for code in codes]
+    by_word = [
+        bool(re.fullmatch("|(good|ok|true|valid|yes|normal).*", plain(word))) for word in found
+    ]
+    return np.asarray((np.array(good, bool) | np.array(by_word, bool))[which], bool)

@@ -1,0 +1,209 @@
+"""A whole time column -> nanoseconds since 1970. What is in doubt is decided from all of it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from calad_edge.data.reading.dates import DAY_NS, NO_TIME, Stamps, looks_like_time, parse_stamps
+from calad_edge.data.reading.grid import Column, is_text
+from calad_edge.data.reading.numbers import Numbers
+from calad_edge.data.reading.options import UNIT_NS, ReadOptions
+from calad_edge.data.table import NANOSECONDS
+from calad_runtime.arrays import Ints
+from calad_runtime.errors import InputError
+from calad_runtime.spec import plain
+
+EXCEL_DAY_OF_1970 = 25_569
+HOUR_NS = UNIT_NS["h"]
+UNIT_WORDS = {
+    "sec": "s",
+    "secs": "s",
+    "seconds": "s",
+    "minutes": "min",
+    "hours": "h",
+    "µs": "us",
+    "μs": "us",
+}
+
+
+class Times(NamedTuple):
+    values_ns: Ints  # NO_TIME where the cell is empty
+    zoned: bool
+    form: str
+
+
+def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Times:
+    stamps: list[Stamps] = []
+    numbers, counted = Numbers(options.decimal, ","), []
+    complaints: dict[str, str] = {}  # by the date order that the cell rules out
+    example = ""
+    for column in blocks:
+        example = example or next((str(cell).strip() for cell in column.drop_null()[:1]), "")
+        if pa.types.is_timestamp(column.type):
+            times = np.asarray(
+                column.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64()).fill_null(NO_TIME)
+            )
+            stamps.append(Stamps(times, times, np.full(len(times), column.type.tz is not None)))
+        elif looks_like_time(example) or (
+            re.fullmatch(r"(19|20)\d{12}", example) and not options.time_unit
+        ):
+            stamps.append(found := parse_stamps(column := column.cast(pa.string())))
+            filled = np.asarray(pc.utf8_length(pc.utf8_trim_whitespace(column)).fill_null(0)) > 0
+            for order, times in (("dmy", found.day_first), ("mdy", found.month_first)):
+                for row in np.flatnonzero(filled & (times == NO_TIME))[:1]:
+                    complaints.setdefault(order, column[int(row)].as_py())
+        else:
+            counted.append(_whole_and_part(column, name, numbers))
+    if stamps:
+        skipped = np.full(sum(len(whole) for whole, _ in counted), NO_TIME)
+        return _from_stamps(stamps, skipped, complaints, example, name, options)
+    if numbers.unreadable or numbers.states:
+        raise _unreadable(next(iter((numbers.unreadable or numbers.states)[name])), name)
+    whole, part = map(np.concatenate, zip(*counted, strict=True))
+    return _from_numbers(whole, part, name, options.time_unit)
+
+
+def _unreadable(cell: str, name: str) -> InputError:
+    return InputError(
+        f"{cell[:60]!r} in column {name!r} is no time that we can read. Mend it, write times as "
+        "2024-03-14 08:00:00, or choose another column with --time-column."
+    )
+
+
+def _from_stamps(
+    stamps: list[Stamps],
+    skipped: Ints,
+    complaints: dict[str, str],
+    example: str,
+    name: str,
+    options: ReadOptions,
+) -> Times:
+    day_first, month_first, zoned = map(np.concatenate, zip(*stamps, strict=True))
+    orders = [order for order in ("dmy", "mdy") if order not in complaints]
+    differ = not np.array_equal(day_first, month_first)
+    if differ and options.date_order:
+        orders = [order for order in orders if order == options.date_order]
+    if not orders:
+        likelier = (
+            "dmy" if (day_first == NO_TIME).sum() <= (month_first == NO_TIME).sum() else "mdy"
+        )
+        raise _unreadable(complaints[options.date_order or likelier], name)
+    if differ and len(orders) == 2:
+        raise InputError(
+            f"Dates like {example!r} may have the day or the month first. Say which: "
+            "--date-order dmy or --date-order mdy."
+        )
+    times = day_first if orders[0] == "dmy" else month_first
+    known = times != NO_TIME
+    if zoned[known].any() and not zoned[known].all():
+        raise InputError(
+            f"Some times in {name!r} name a zone and some do not. Write them all one way."
+        )
+    if re.match(r"\d\d?:", example):  # clock times alone: a step back by half a day is midnight
+        times[known] += DAY_NS * np.cumsum(np.diff(times[known], prepend=0) < -DAY_NS // 2)
+    form = {"dmy": "day first", "mdy": "month first"}[orders[0]] if differ else "dates"
+    return Times(np.r_[skipped, times], bool(zoned[known].any()), form)
+
+
+def _whole_and_part(column: Column, name: str, numbers: Numbers) -> tuple[Ints, np.ndarray]:
+    """Whole numbers stay exact: a float cannot hold epoch nanoseconds."""
+    if is_text(column) or pa.types.is_integer(column.type):
+        try:
+            return np.asarray(column.cast(pa.int64()).fill_null(NO_TIME)), np.zeros(len(column))
+        except pa.ArrowInvalid:
+            pass
+    values = numbers.read({name: column})[name]
+    known = np.abs(values) < 9e18
+    whole = np.floor(np.where(known, values, 0))
+    return np.where(known, whole.astype(np.int64), NO_TIME), np.where(known, values - whole, 0)
+
+
+def _from_numbers(whole: Ints, part: np.ndarray, name: str, unit: str | None) -> Times:
+    known, times = whole != NO_TIME, whole.copy()
+    if not known.any():
+        return Times(times, False, "empty")
+    whole, part = whole[known], part[known]
+    size, steps = float(np.median(whole)), np.abs(np.diff(whole + part))
+    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    if unit is None and 1.9e7 < size < 2.2e7 and "date" in plain(name):
+        days = pd.to_datetime(whole.astype(str), format="%Y%m%d")
+        times[known] = days.as_unit("ns").to_numpy().astype(np.int64)
+        return Times(times, False, "dates")
+    unit = unit or _unit_of(name, size, step)
+    if unit == "excel":
+        seconds = (whole - EXCEL_DAY_OF_1970) * 86_400 + part * 86_400
+        # A serial's last digits are noise.
+        per_second = (
+            1 if step * 86_400 > 10 or np.abs(seconds - seconds.round()).max() < 0.005 else 1000
+        )
+        times[known] = (seconds * per_second).round().astype(np.int64) * (NANOSECONDS // per_second)
+        return Times(times, False, "spreadsheet serial days")
+    if np.abs(whole).max() > 9e18 / UNIT_NS[unit]:
+        raise InputError(
+            f"The times in {name!r} are out of range as {unit}. Mend them, or give --time-unit."
+        )
+    is_epoch = size * UNIT_NS[unit] > 1e17
+    grain_ns = 1000 if is_epoch else 1
+    times[known] = (
+        whole * UNIT_NS[unit]
+        + (part * UNIT_NS[unit] / grain_ns).round().astype(np.int64) * grain_ns
+    )
+    return Times(times, is_epoch, f"{unit} since 1970" if is_epoch else f"elapsed {unit}")
+
+
+def _unit_of(name: str, size: float, step: float) -> str:
+    last_word = re.findall(r"[^\W_]+", f"? x {plain(name)}")[-1]
+    if (named := UNIT_WORDS.get(last_word, last_word)) in UNIT_NS:
+        return named
+    if 20_000 < size < 80_000:
+        if "date" in plain(name) or abs(step * 1000 - round(step * 1000)) > 1e-4:
+            return "excel"
+        raise InputError(
+            f"Times near {size:.0f} in {name!r} may be spreadsheet days or seconds. Say which: "
+            "--time-unit excel or --time-unit s."
+        )
+    return "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"
+
+
+def settle_zone(times_ns: Ints, zone: str | None) -> Ints:
+    """Wall-clock times, oldest first -> UTC. Their order tells autumn's two same hours apart."""
+    if zone is None:
+        steps = np.diff(times_ns)
+        for row in np.flatnonzero((steps < 0) & (steps >= -HOUR_NS))[:1000]:
+            after = pd.Timestamp(times_ns[row + 1])
+            is_changeover = (
+                after.weekday() == 6 and after.month in (3, 4, 10, 11) and after.hour <= 3
+            )
+            if is_changeover and -steps[row] >= HOUR_NS - 2 * np.median(np.abs(steps)):
+                raise InputError(
+                    f"The clock goes back to {after}, as it does when summer time ends. Name the "
+                    "zone, as in --timezone Europe/Berlin."
+                )
+        return times_ns
+    wall = pd.DatetimeIndex(times_ns.astype("M8[ns]"))
+    summer, winter = (
+        wall.tz_localize(zone, ambiguous=np.full(len(wall), first), nonexistent="NaT")
+        .as_unit("ns")
+        .tz_convert(None)
+        .to_numpy()
+        .astype(np.int64)
+        for first in (True, False)
+    )
+    if (summer == NO_TIME).any():
+        raise InputError(
+            f"{wall[int(np.argmax(summer == NO_TIME))]} does not exist in {zone}: "
+            "clocks skip that hour. Check --timezone."
+        )
+    twice = np.flatnonzero(summer != winter)
+    for rows in np.split(twice, np.flatnonzero(np.abs(np.diff(times_ns[twice])) > DAY_NS) + 1):
+        steps = np.diff(times_ns[rows], prepend=times_ns[rows[:1]] - 1)
+        second = np.cumsum(steps < 0) > 0 if (steps < 0).any() else steps == 0
+        summer[rows[second]] = winter[rows[second]]
+    return np.asarray(summer, np.int64)

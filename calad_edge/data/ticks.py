@@ -1,0 +1,89 @@
+"""Tables on the model's clock, as the unbroken stretches that training reads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calad_edge.data.table import NANOSECONDS, Table
+from calad_runtime.spec import LARGEST_VALUE
+from calad_runtime.stream.clock import Clock
+
+LEAST_HOLD_ROWS = 10
+LEAST_WINDOWS = 40
+CLOCK_ROWS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingData:
+    names: tuple[str, ...]
+    monitored: NDArray[np.bool_]
+    states: dict[str, tuple[str, ...]]
+    hold_rows: list[int]
+    period_s: float | None
+    segments: list[NDArray[np.float64]]  # unbroken stretches of ticks; NaN where stale
+
+
+def usual_window(rows: int) -> int:
+    return 64 if rows >= 1000 else 32 if rows >= 200 else 16
+
+
+def count_ticks(table: Table, period_s: float | None) -> int:
+    if table.times_ns is None or period_s is None:
+        return len(table)
+    return min(len(table), 1 + round(np.ptp(table.times_ns) / NANOSECONDS / period_s))
+
+
+def usual_hold_rows(table: Table, column: int, period_s: float | None) -> int:
+    """Three times the longer of a channel's ordinary silences, so a slow channel is not stale."""
+    rows = np.flatnonzero(np.isfinite(table.values[:, column]))
+    if table.times_ns is None or period_s is None:
+        ticks, span = rows.astype(float), float(len(table))
+    else:
+        period_ns = NANOSECONDS * period_s
+        ticks, span = table.times_ns[rows] / period_ns, float(np.ptp(table.times_ns)) / period_ns
+    silence = np.quantile(np.diff(ticks), 0.95) if len(ticks) > 1 else span
+    return max(LEAST_HOLD_ROWS, math.ceil(3 * silence))
+
+
+def segments_of(
+    table: Table,
+    names: Sequence[str],
+    states: dict[str, tuple[str, ...]],
+    clock: Clock,
+    kept_share: float,
+    window: int,
+) -> Iterator[NDArray[np.float64]]:
+    """The table's ticks, cut at long gaps, at labelled anomalies and where it is thinned."""
+    pieces: list[NDArray[np.float64]] = []
+    block_rows = max(CLOCK_ROWS, 4 * window) * max(
+        1, len(table) // count_ticks(table, clock.period_s)
+    )
+    for number, first in enumerate(range(0, len(table), block_rows)):
+        block = table[first : first + block_rows]
+        ticks = clock.advance(block.select(names, states)[None], block.times_s)
+        values = np.clip(ticks.values[0], -LARGEST_VALUE, LARGEST_VALUE)
+        kept = np.full(
+            len(values), math.ceil((number + 1) * kept_share) > math.ceil(number * kept_share)
+        )
+        if block.labels is not None and len(values):
+            of_row = np.arange(len(block)) if ticks.of_row is None else ticks.of_row
+            kept[of_row[block.labels].clip(0)] = False
+            kept &= ~block.labels[
+                (np.searchsorted(of_row, np.arange(len(values)), "right") - 1).clip(0)
+            ]
+        cuts = ~kept if ticks.restarts is None else ~kept | ticks.restarts
+        edges = [0, *np.flatnonzero(np.diff(~kept, prepend=False) | (cuts & kept)), len(values)]
+        for start, end in pairwise(edges):
+            if start < end and cuts[start] and pieces:
+                yield np.concatenate(pieces)
+                pieces = []
+            if start < end and kept[start]:
+                pieces.append(values[start:end])
+    if pieces:
+        yield np.concatenate(pieces)

@@ -1,0 +1,170 @@
+"""The files that commands write: scores, events and the clean table."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from calad_edge.data.reading.grid import Column
+from calad_edge.data.table import NANOSECONDS, Table
+from calad_runtime import Event, Result
+from calad_runtime.arrays import Flags, Ints
+from calad_runtime.files import atomic_write
+from calad_runtime.stream.events import LEAST_SHARE
+
+TOP_CHANNELS = 3
+BLOCK_ROWS = 50_000
+TIME_UNITS = {"s": NANOSECONDS, "ms": 10**6, "us": 10**3, "ns": 1}
+EVENT_COLUMNS = (
+    "start",
+    "end",
+    "peak",
+    "start_row",
+    "end_row",
+    "peak_row",
+    "peak_score",
+    "threshold",
+    "is_open",
+    "channels",
+)
+
+
+@contextmanager
+def output(path: Path | None) -> Iterator[IO[bytes]]:
+    """A file, written atomically; or standard output."""
+    if path is None or str(path) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        with atomic_write(path) as file:
+            yield file
+
+
+def text_cell(text: str) -> str:
+    """Users' text as a CSV cell that no spreadsheet takes for a formula."""
+    text = f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text
+
+
+def write_scores(
+    file: IO[bytes], scored: Iterable[tuple[Table, Result]], channels: Sequence[str]
+) -> None:
+    names, unit, has_header = pa.array([*map(text_cell, channels), ""]), "s", False
+    for table, result in scored:
+        columns: dict[str, Column] = {}
+        if table.times_ns is not None:
+            unit = _time_unit(table.times_ns, unit)
+            is_elapsed = not table.zoned and np.abs(table.times_ns).max(initial=0) < 1e17
+            columns["time"] = (
+                pa.array(table.times_ns / NANOSECONDS)
+                if is_elapsed
+                else _iso(table.times_ns, unit, zoned=table.zoned)
+            )
+        columns |= {
+            "score": pa.array(result.score, from_pandas=True),
+            "threshold": pa.array(result.threshold),
+            "label": pa.array(result.label),
+            "status": pa.array(result.status),
+            "drift": pa.array(result.drift.view(np.int8)),
+            "marked": pa.array(result.marked.view(np.int8)),
+        }
+        order = np.argsort(-result.contribution, axis=1, kind="stable")[:, :TOP_CHANNELS]
+        parts = np.take_along_axis(result.contribution, order, axis=1)
+        for rank, top in enumerate(
+            np.where(parts > LEAST_SHARE * parts[:, :1], order, len(channels)).T, 1
+        ):
+            columns[f"top_channel_{rank}"] = names.take(top)
+        columns["stale"] = _named_sets(result.stale, channels)
+        if not has_header:
+            file.write(",".join(columns).encode() + b"\n")
+            has_header = True
+        _write_rows(file, list(columns.values()))
+
+
+def write_table(file: IO[bytes], table: Table) -> None:
+    """`time` in ISO form, then the channels."""
+    unit = "" if table.times_ns is None else _time_unit(table.times_ns, "s")
+    file.write(
+        ",".join(["time"] * bool(unit) + [text_cell(name) for name in table.names]).encode() + b"\n"
+    )
+    for first in range(0, len(table), BLOCK_ROWS):
+        block = table[first : first + BLOCK_ROWS]
+        columns = [] if block.times_ns is None else [_iso(block.times_ns, unit, zoned=False)]
+        for name, values in zip(block.names, block.values.T, strict=True):
+            cells = pa.array(values, from_pandas=True)
+            words = table.states.get(name)
+            columns.append(
+                pa.array(map(text_cell, words)).take(cells.cast(pa.int64())) if words else cells
+            )
+        _write_rows(file, columns)
+
+
+def write_events(path: Path, events: Sequence[Event], *, zoned: bool) -> None:
+    """CSV or a JSON list if the name says so; otherwise JSON Lines."""
+    records = [event.to_json(zoned=zoned) for event in events]
+    if path.suffix.lower() == ".csv":
+        lines = [
+            ",".join(EVENT_COLUMNS),
+            *(",".join(_cell(record[name]) for name in EVENT_COLUMNS) for record in records),
+        ]
+    else:
+        lines = (
+            [json.dumps(records, indent=2)]
+            if path.suffix.lower() == ".json"
+            else list(map(json.dumps, records))
+        )
+    with output(path) as file:
+        file.write("".join(f"{line}\n" for line in lines).encode())
+
+
+def _cell(value: Any) -> str:
+    return (
+        text_cell("|".join(value))
+        if isinstance(value, tuple)
+        else ""
+        if value is None
+        else str(value)
+    )
+
+
+def _write_rows(file: IO[bytes], columns: list[Column]) -> None:
+    cells = [
+        column.cast(pa.string()).fill_null("" if len(columns) > 1 else "NaN") for column in columns
+    ]
+    file.write(
+        "".join(
+            f"{line}\n" for line in pc.binary_join_element_wise(*cells, ",").to_pylist()
+        ).encode()
+    )
+
+
+def _named_sets(flags: Flags, names: Sequence[str]) -> Column:
+    rows, which = np.flatnonzero(flags.any(axis=1)), np.zeros(len(flags), np.int64)
+    sets, inverse = np.unique(flags[rows], axis=0, return_inverse=True)
+    which[rows] = 1 + inverse.ravel()
+    return pa.array(["", *(text_cell("|".join(np.array(names)[chosen])) for chosen in sets)]).take(
+        which
+    )
+
+
+def _time_unit(times_ns: Ints, at_least: str) -> str:
+    return next(
+        u
+        for u, ns in TIME_UNITS.items()
+        if ns <= TIME_UNITS[at_least] and not (times_ns % ns).any()
+    )
+
+
+def _iso(times_ns: Ints, unit: Any, *, zoned: bool) -> Column:
+    return pa.array(
+        np.datetime_as_string(times_ns.astype("M8[ns]"), unit, "UTC" if zoned else "naive"),
+        pa.string(),
+    )

@@ -1,0 +1,7 @@
+"""A trained model: train, store, export, score."""
+
+from functools import partial
+
+from calad_edge.moved import ALIASES
+
+__getattr__ = partial(ALIASES.find, __name__)

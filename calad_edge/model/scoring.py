@@ -1,0 +1,114 @@
+"""Tables through the runtime. `score`, `evaluate`, `report` and `benchmark` all come this way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from calad_edge.data.messages import Notify, listed
+from calad_edge.data.table import Table, sampling_period_s
+from calad_runtime import Detector, Event, InputError, Result
+from calad_runtime.arrays import Floats
+
+
+def model_values(detector: Detector, table: Table) -> Floats:
+    return table.select(detector.channels, {c.name: c.states for c in detector.spec.channels})
+
+
+def score_table(detector: Detector, table: Table, notify: Notify) -> Result:
+    scoring = Scoring(detector, notify)
+    ((_, result),) = scoring.run([table])
+    return replace(result, events=tuple(scoring.events))
+
+
+class Scoring:
+    """One pass over a table that comes in blocks. It tells the user what the scores do not."""
+
+    def __init__(self, detector: Detector, notify: Notify) -> None:
+        self._detector, self._notify = detector, notify
+        self.events: list[Event] = []
+        self.rows = self.alarm_rows = 0
+        self.zoned = False
+
+    def run(self, blocks: Iterable[Table]) -> Iterator[tuple[Table, Result]]:
+        detector, stream = self._detector, self._detector.stream(history_rows=0)
+        scored_rows = drift_rows = 0
+        stale_rows, highest, last = np.zeros(len(detector.channels), int), 0.0, None
+        for block in blocks:
+            values = model_values(detector, block)
+            if last is None:
+                self._compare_periods(block)
+            result, last = stream.push(values, block.times_s), block
+            scored = ~np.isnan(result.score)
+            self.events += result.events
+            self.rows = self.rows + len(block)
+            self.alarm_rows = self.alarm_rows + int(result.label.sum())
+            scored_rows = scored_rows + int(scored.sum())
+            drift_rows = drift_rows + int(result.drift.sum())
+            stale_rows += result.stale[scored].sum(axis=0)
+            highest = max(highest, result.threshold.max(initial=0))
+            yield block, result
+        assert last is not None
+        self.events += stream.open_events
+        self.zoned = last.zoned
+        for warning in (*last.warnings, *self._unseen_states(last)):
+            self._notify(f"{last.source}: {warning}")
+        if not scored_rows:
+            raise InputError(
+                f"Too few rows in {last.source}: "
+                f"the model needs {detector.window} in a row, with values and "
+                f"without a long gap, and the {self.rows:,} rows hold no such stretch. "
+                "Give more data."
+            )
+        if stale := [
+            f"{name} ({rows:,} rows)"
+            for name, rows in zip(detector.channels, stale_rows, strict=True)
+            if rows
+        ]:
+            self._notify(f"Stale, and left out of those scores: {listed(stale)}.")
+        if drift_rows:
+            self._notify(
+                "Drift: "
+                f"scores stayed high for long, so on {drift_rows:,} rows the threshold rose from "
+                f"{detector.rule.base:.3g}, up to {highest:.3g}. "
+                "If this is the new normal, retrain. "
+                "If it is not, hold the threshold with --threshold fixed."
+            )
+
+    def _compare_periods(self, table: Table) -> None:
+        trained_s = self._detector.spec.period_s
+        found_s = sampling_period_s(table, table.columns_of(self._detector.channels))
+        if trained_s and table.times_ns is None:
+            self._notify(
+                f"{table.source} has no times, so its rows are taken as {trained_s:g} s apart, as "
+                "in training."
+            )
+        elif trained_s and found_s and not 0.9 < found_s / trained_s < 1.1:
+            effect = (
+                "only one row per period is scored"
+                if found_s < trained_s
+                else "values are held between rows"
+            )
+            self._notify(
+                f"The sampling period of {table.source} is {found_s:g} s, and the model's is "
+                f"{trained_s:g} s, so {effect}. If this lasts, retrain with --period {found_s:g}."
+            )
+
+    def _unseen_states(self, table: Table) -> Iterator[str]:
+        for channel, column in zip(
+            self._detector.spec.channels, table.columns_of(self._detector.channels), strict=True
+        ):
+            known = {word.casefold() for word in channel.states}
+            if known and (
+                new := [
+                    w
+                    for w in table.states.get(table.names[column], ())
+                    if w.casefold() not in known
+                ]
+            ):
+                yield (
+                    f"{channel.name!r} has states that training never saw, which count as one "
+                    f"further state: {listed(new)}."
+                )

@@ -1,0 +1,110 @@
+"""A trained model: how it is made from tables, stored in a folder, and exported."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+
+from calad_edge.data.messages import Notify
+from calad_edge.data.table import Table
+from calad_edge.method.optimise import Progress, silent
+from calad_edge.model.devices import choose_device, reproducibly
+from calad_edge.model.folder import save_model
+from calad_edge.model.manifest import Manifest, read_manifest
+from calad_edge.model.options import Options
+from calad_edge.model.prepare import prepare
+from calad_edge.scorer.fitting import fit
+from calad_edge.scorer.module import Scorer
+from calad_edge.scorer.scaling import scale_windows
+from calad_runtime.backends.interface import Profile
+from calad_runtime.errors import InputError, ModelError
+from calad_runtime.spec import Spec
+
+if TYPE_CHECKING:
+    from calad_export.onnx_file import Exported
+
+
+@dataclass(frozen=True)
+class Model:
+    manifest: Manifest
+    scorer: Scorer  # on the CPU, wherever it was trained
+
+    @classmethod
+    def train(
+        cls, tables: Sequence[Table], options: Options, notify: Notify, progress: Progress = silent
+    ) -> Model:
+        device = choose_device(options.device)
+        data, config = prepare(tables, options, notify)
+        with reproducibly(options.seed, device):
+            channels, windows = scale_windows(data, config, device)
+            scorer, coefficients, relevant = fit(windows, channels, config, progress)
+        scorer.cpu()
+        if not all(tensor.isfinite().all() for tensor in scorer.state_dict().values()):
+            raise InputError(
+                "Training diverged. "
+                "Look for extreme values with `calad-edge inspect`, or try another --seed."
+            )
+        manifest = Manifest(
+            spec=Spec(
+                channels=channels,
+                window=config.window,
+                period_s=data.period_s,
+                threshold=float(scorer.threshold),
+                label_rule="threshold" if config.weighs_evidence else "argmax",
+            ),
+            options=options,
+            config=config,
+            lasso_coefficients=tuple(coefficients.tolist()),
+            relevant_channels=tuple(
+                n for n, chosen in zip(data.names, relevant.tolist(), strict=True) if chosen
+            ),
+            training_rows=sum(map(len, tables)),
+            weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
+        )
+        return cls(manifest, scorer)
+
+    @classmethod
+    def load(cls, folder: Path) -> Model:
+        manifest = read_manifest(folder)
+        with torch.random.fork_rng(devices=[]):
+            scorer = Scorer(manifest.config, manifest.spec.channels)
+        try:
+            scorer.load_state_dict(safetensors.torch.load(manifest.read_weights(folder)))
+        except (RuntimeError, SafetensorError) as error:
+            raise ModelError(
+                f"The weights in {folder} do not fit its manifest. Train again."
+            ) from error
+        return cls(manifest, scorer.eval())
+
+    @property
+    def weights(self) -> bytes:
+        return _weights(self.scorer)
+
+    def save(self, folder: Path) -> None:
+        save_model(folder, self.manifest, self.weights)
+
+    def export(self, *, fp16: bool = False, profile: Profile | None = None) -> Exported:
+        from calad_export.onnx_file import export_onnx
+
+        manifest = self.manifest
+        return export_onnx(
+            self.scorer,
+            manifest.spec,
+            self.scorer.example.numpy(),
+            source=manifest.checksum,
+            relevance=manifest.lasso_coefficients,
+            architecture=(manifest.config, self.scorer.drifts),
+            profile=profile or Profile(),
+            fp16_part="network" if fp16 else None,
+        )
+
+
+def _weights(scorer: Scorer) -> bytes:
+    return safetensors.torch.save({name: t.contiguous() for name, t in scorer.state_dict().items()})
