@@ -7,8 +7,8 @@ from torch import Tensor
 
 from calad_edge.method.config import Config
 from calad_edge.method.optimise import Progress
+from calad_edge.method.pipeline import learn
 from calad_edge.method.windows import Windows
-from calad_edge.scorer.fitting import learn
 from calad_edge.scorer.module import Scorer
 from calad_runtime.spec import Channel
 

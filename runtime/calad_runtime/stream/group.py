@@ -169,7 +169,7 @@ class Group:
         return self._recent[:, self._end - self._spec.window + 1 : self._end]
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
-        arrays = {
+        arrays: Arrays = {
             "lead": self._lead(),
             "present_ticks": self._present_ticks,
             "blame": self.events.blame,
