@@ -6,8 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from calad_edge.data.table import Table
-from calad_edge.method.config import ABLATIONS
-from calad_edge.model.options import Options
+from calad_edge.model.options import ABLATIONS, Options
 from calad_edge.model.prepare import prepare
 from calad_edge.model.trained import Model
 from calad_edge.scorer.scaling import scale_windows
