@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 from calad_edge.evaluation.benchmark import run_name, training_jobs
@@ -15,7 +16,7 @@ from calad_edge.evaluation.datasets import load_set
 from calad_edge.evaluation.metrics import Scored, pooled
 from calad_edge.model.options import Options
 from calad_edge.model.trained import Model
-from calad_edge.scorer.weighing import KINDS
+from calad_edge.scorer.evidence import KINDS, WEIGHTS, norm
 
 CHUNK_WINDOWS = 128
 NETWORK = {"reconstruction", "class"}
@@ -23,30 +24,41 @@ CHOICES = {
     "all": set(KINDS),
     "network alone": NETWORK,
     "without the network": set(KINDS) - NETWORK,
-    **{f"{kind} alone": {kind} for kind in KINDS},
     **{f"without {kind}": set(KINDS) - {kind} for kind in KINDS},
 }
 
 
 @torch.no_grad()
-def parts_of_score(model, values):
-    spec = model.manifest.spec
+def scores_by_choice(model, values):
+    """Each choice keeps its kinds' weights, scaled up to the full sum, under the same ceiling."""
+    spec, scorer = model.manifest.spec, model.scorer
+    values = pd.DataFrame(values).ffill().bfill().to_numpy()
     series = torch.tensor(values - [c.origin for c in spec.channels], dtype=torch.float32)[None]
-    firsts = range(0, len(values) - spec.window + 1, CHUNK_WINDOWS)
-    parts = [
-        model.scorer.explain(series[:, i : i + CHUNK_WINDOWS + spec.window - 1])[0] for i in firsts
-    ]
-    return np.pad(torch.cat(parts).numpy(), ((spec.window - 1, 0), (0, 0)))
+    kept = torch.tensor([[kind in kinds for kind in KINDS] for kinds in CHOICES.values()])
+    shares = kept * sum(WEIGHTS) / (kept * torch.tensor(WEIGHTS)).sum(1, keepdim=True)
+    parts = [torch.zeros(len(CHOICES), spec.window - 1)]
+    for first in range(0, len(values) - spec.window + 1, CHUNK_WINDOWS):
+        windows, _, present, newest = scorer._cut_and_scale(
+            series[:, first : first + CHUNK_WINDOWS + spec.window - 1]
+        )
+        seen, _ = scorer.observe(windows, newest)
+        sizes = scorer.evidence.sizes(seen, present, scorer._watched(present))
+        parts.append(
+            torch.stack(
+                [norm(scorer.evidence.weigh(sizes * own[:, None], seen.now)) for own in shares]
+            )
+        )
+    return torch.cat(parts, dim=1).numpy()
 
 
 def main(name, data, work="benchmark-runs"):
+    torch.set_num_threads(1)
     entities, options = load_set(name, Path(data)), Options()
     jobs, found = training_jobs(entities, options), {choice: [] for choice in CHOICES}
     for entity in (entity for entity in entities if entity.truth.any()):
         model = Model.load(Path(work, name, run_name(options), jobs[entity.name].name))
-        parts = parts_of_score(model, entity.test.values)
-        for choice, kinds in CHOICES.items():
-            score = parts[:, [kind in kinds for kind in KINDS]].sum(axis=1)
+        values = entity.test.select(model.manifest.spec.names, {})
+        for choice, score in zip(CHOICES, scores_by_choice(model, values), strict=True):
             found[choice].append(Scored(entity.truth, score, label=np.zeros_like(entity.truth)))
     print(f"{name:24} window_aupr row_aupr")
     for choice, scored in found.items():

@@ -15,10 +15,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from calad_edge.data.reading.api import read_recordings, read_table
 from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.table import Table
 from calad_edge.model.options import Options
 from calad_edge.model.scoring import score_table
 from calad_edge.model.trained import Model
-from calad_runtime import Detector
+from calad_runtime import Detector, Event, Result
 from calad_runtime.files import PathLike, write_bytes
 from calad_runtime.model_file import ONNX_FILE, ModelFile
 
@@ -30,6 +31,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     frame, an array (rows, channels) or a path; `fit` also takes a list of them. The parameters
     are the options of `calad-edge train`.
     """
+
+    false_alarms: float | None = None  # for pickles from before it
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         max_steps: int | None = None,
         ablate: Sequence[str] = (),
         sensitivity: float = 1.0,
+        false_alarms: float | None = None,
     ) -> None:
         self.preset, self.window, self.seed, self.device = preset, window, seed, device
         self.context, self.monitor, self.ignore = context, monitor, ignore
@@ -54,6 +58,7 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         self.max_steps = max_steps
         self.ablate = ablate
         self.sensitivity = sensitivity
+        self.false_alarms = false_alarms
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on normal data. `y` is ignored."""
@@ -74,6 +79,14 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> NDArray[np.int8]:
         return self._per_row(X, "label", 0)
+
+    def predict_condition(self, X: Any) -> NDArray[np.int8]:
+        """1 for each row of `X` that is under a condition."""
+        return self._per_row(X, "condition", 0)
+
+    def events(self, X: Any) -> tuple[Event, ...]:
+        """The anomalies and conditions in `X`. Their rows count in time order."""
+        return self._score(X)[1].events
 
     def fit_predict(self, X: Any, y: Any = None) -> NDArray[np.int8]:
         return self.fit(X).predict(X)
@@ -103,10 +116,18 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         self._model_file = self._model_file or self.model_.export().model
         return self._model_file
 
-    def _per_row(self, X: Any, field: str, otherwise: float) -> NDArray[Any]:
-        with Detector(self._exported(), backend="cpu", sensitivity=self.sensitivity) as detector:
+    def _score(self, X: Any) -> tuple[Table, Result]:
+        choices: dict[str, Any] = {
+            "sensitivity": self.sensitivity,
+            "false_alarms": self.false_alarms,
+        }
+        with Detector(self._exported(), backend="cpu", **choices) as detector:
             table = read_table(X, ReadOptions(keep=detector.channels))
-            values: NDArray[Any] = getattr(score_table(detector, table, _warn), field)
+            return table, score_table(detector, table, _warn)
+
+    def _per_row(self, X: Any, field: str, otherwise: float) -> NDArray[Any]:
+        table, result = self._score(X)
+        values: NDArray[Any] = getattr(result, field)
         return (
             values
             if table.of_input is None

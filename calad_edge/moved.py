@@ -11,10 +11,8 @@ MOVED = {
         for name in ("drift", "plant", "quality", "reading", "table", "writing")
     },
     **{f"reading.{name}": f"data.reading.{name}" for name in READING.split()},
-    **{
-        f"evidence.{name}": f"scorer.{name}"
-        for name in ("features", "patterns", "relations", "weighing")
-    },
+    **{f"evidence.{name}": f"scorer.format1 scorer.{name}" for name in ("features", "patterns")},
+    **{f"evidence.{name}": "scorer.format1" for name in ("relations", "weighing")},
     **{name: f"model.{name}" for name in ("manifest", "scoring")},
     "config": "method.config model.options data.ticks",
     "evidence": "scorer",

@@ -61,21 +61,19 @@ def demo(
             writing.write_scores(file, [(table, result)], detector.channels)
         lines, unexplained = [], list(result.events)
         for fault, (start, _) in zip(plant.FAULTS, spans, strict=True):
-            own = [
-                e
-                for e in unexplained
-                if fault.rows.start <= e.start_row < fault.rows.stop + detector.window
-            ]
+            end = fault.rows.stop + detector.window
+            own = [e for e in unexplained if fault.rows.start <= e.start_row < end]
             unexplained = [e for e in unexplained if e not in own]
-            lines += [(fault.what, str(start)[5:16], *_alarm(event)) for event in own] or [
-                (fault.what, str(start)[5:16], "missed", "")
-            ]
+            told = [_alarm(event) for event in own] or [("missed", "")]
+            lines += [(fault.what, str(start)[5:16], *alarm) for alarm in told]
         lines += [("none: a false alarm", "", *_alarm(event)) for event in unexplained]
         say("")
-        shared.show_table(("planted fault", "from", "alarm at", "blamed channels"), lines)
+        shared.show_table(("planted fault", "from", "alarm at", "blame"), lines)
         say("")
         write_report(detector, model, table, output / "report.html")
 
 
 def _alarm(event: Event) -> tuple[str, str]:
-    return str(iso(event.start_s))[5:16], ", ".join(event.channels[:2])
+    return str(iso(event.start_s))[5:16], event.message if event.kind == "condition" else ", ".join(
+        event.channels[:2]
+    )

@@ -24,7 +24,11 @@ CAPTIONS = {
     "events_missed": "Labelled events missed",
     "median_delay_rows": "Median delay to detection, rows",
     "median_delay_s": "Median delay to detection, s",
-    "false_alarms": "False alarms",
+    "covered_pct": "Anomalous rows in alarm or under a condition, %",
+    "conditions": "Conditions",
+    "condition_pct": "Normal rows under a condition, %",
+    "false_conditions": "Conditions that start on normal rows",
+    "false_alarms": "False alarms, those conditions included",
     "false_alarms_per_1000_rows": "False alarms per 1,000 normal rows",
     "false_alarms_per_day": "False alarms per normal day",
 }
@@ -39,6 +43,7 @@ def evaluate(
     as_json: shared.AsJson = False,
     sensitivity: shared.Sensitivity = 1.0,
     threshold: shared.Threshold = "auto",
+    false_alarms: shared.FalseAlarms = None,
     backend: shared.Backend = "auto",
     reading: ReadOptions,
 ) -> None:
@@ -47,7 +52,9 @@ def evaluate(
     from calad_edge.model.scoring import score_table
 
     model, data = shared.model_and_data(model, data)
-    with shared.open_detector(model, backend, sensitivity, threshold) as detector:
+    with shared.open_detector(
+        model, backend, sensitivity, threshold, false_alarms=false_alarms
+    ) as detector:
         table = read_labelled(data, labels, reading, detector)
         if table.labels is None:
             raise InputError(
@@ -74,8 +81,15 @@ def evaluate(
 
 
 def benchmark(
-    name: Annotated[str, typer.Argument(metavar="SET", help="msl, smap, smd, swat, skab or tep.")],
-    data: Annotated[Path, typer.Option(help="The publisher's folder, or a zip of it.")],
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="SET", help="msl, smap, smd, swat, skab, tep; or your own set's name."
+        ),
+    ],
+    data: Annotated[
+        Path, typer.Option(help="The publisher's folder, one of train and test tables, or a zip.")
+    ],
     work: Annotated[
         Path, typer.Option(help="Models and scores are kept here, so that a rerun resumes.")
     ] = Path("benchmark-runs"),
@@ -91,7 +105,7 @@ def benchmark(
     ray: shared.Ray = None,
     as_json: shared.AsJson = False,
 ) -> None:
-    """Train and score a public data set, beside the paper and plain baselines."""
+    """Train and score a data set, beside the paper and plain baselines."""
     from calad_edge.evaluation import benchmark as runs
     from calad_edge.evaluation.datasets import PAPER_FIGURES, load_set
 

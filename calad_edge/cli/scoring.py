@@ -17,7 +17,7 @@ from calad_runtime.model_file import read_model
 
 IN_TRAINING = {
     "empty": "Training leaves an empty channel out.",
-    "drifting": "A drifting channel is scored by its changes, not by its level.",
+    "drifting": "A drifting channel is scored by its changes, until far out of range.",
     "a flag or a state": (
         "Flags and states are context, and raise no alarm unless --monitor names them."
     ),
@@ -98,6 +98,7 @@ def score(
     ] = None,
     sensitivity: shared.Sensitivity = 1.0,
     threshold: shared.Threshold = "auto",
+    false_alarms: shared.FalseAlarms = None,
     backend: shared.Backend = "auto",
     threads: Annotated[int, typer.Option(help="For the CPU backend.")] = 1,
     reading: ReadOptions,
@@ -113,7 +114,9 @@ def score(
     model, data = shared.model_and_data(model, data)
     shared.refuse_overwriting([model, data], [output, events])
     with (
-        shared.open_detector(model, backend, sensitivity, threshold, threads) as detector,
+        shared.open_detector(
+            model, backend, sensitivity, threshold, threads, false_alarms
+        ) as detector,
         writing.output(output) as file,
     ):
         scoring = Scoring(detector, notify)
@@ -126,6 +129,9 @@ def score(
         f"Scored {scoring.rows:,} rows with the {detector.backend} backend: "
         f"{len(scoring.events):,} event(s), {scoring.alarm_rows:,} rows in alarm."
     )
+    for number, event in enumerate(scoring.events, 1):
+        if event.kind == "condition" and event.is_open:
+            notify(f"Event {number}, a condition, is still open: {event.message}.")
 
 
 @shared.reads_data
@@ -139,13 +145,16 @@ def report(
     labels: shared.Labels = None,
     sensitivity: shared.Sensitivity = 1.0,
     threshold: shared.Threshold = "auto",
+    false_alarms: shared.FalseAlarms = None,
     backend: shared.Backend = "auto",
     reading: ReadOptions,
 ) -> None:
     """Write one page of events, scores, channels and the model. It opens without a network."""
     model, data = shared.model_and_data(model, data)
     shared.refuse_overwriting([model, data, labels], [output])
-    with shared.open_detector(model, backend, sensitivity, threshold) as detector:
+    with shared.open_detector(
+        model, backend, sensitivity, threshold, false_alarms=false_alarms
+    ) as detector:
         write_report(detector, model, read_labelled(data, labels, reading, detector), output)
 
 
@@ -185,7 +194,7 @@ def mark(
     undo: Annotated[int | None, typer.Option(metavar="ID", help="Remove this mark.")] = None,
     reading: ReadOptions,
 ) -> None:
-    """Say "that was normal": similar patterns stop alarming, without retraining.
+    """Say "that was normal": similar patterns stop alarming, or a condition is accepted.
 
     Example: calad-edge mark model march.csv --event 3 --note 'cleaning cycle'
     """

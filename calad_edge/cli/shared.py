@@ -17,7 +17,13 @@ from rich.table import Table as Grid
 
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime import Detector, InputError
-from calad_runtime.commands import BACKEND_HELP, SENSITIVITY_HELP, THRESHOLD_HELP, parse_threshold
+from calad_runtime.commands import (
+    BACKEND_HELP,
+    FALSE_ALARMS_HELP,
+    SENSITIVITY_HELP,
+    THRESHOLD_HELP,
+    parse_threshold,
+)
 
 if TYPE_CHECKING:
     from calad_edge.method.optimise import Progress
@@ -37,6 +43,7 @@ OptionalData = Annotated[
 Backend = Annotated[str, typer.Option(help=BACKEND_HELP)]
 Sensitivity = Annotated[float, typer.Option(help=SENSITIVITY_HELP)]
 Threshold = Annotated[str, typer.Option(help=THRESHOLD_HELP)]
+FalseAlarms = Annotated[float | None, typer.Option(metavar="PER_MONTH", help=FALSE_ALARMS_HELP)]
 Labels = Annotated[
     Path | None,
     typer.Option(
@@ -155,13 +162,23 @@ def model_and_data(model: Path, data: str | None) -> tuple[Path, str]:
 
 
 def open_detector(
-    model: Path, backend: str, sensitivity: float = 1.0, threshold: str = "auto", threads: int = 1
+    model: Path,
+    backend: str,
+    sensitivity: float = 1.0,
+    threshold: str = "auto",
+    threads: int = 1,
+    false_alarms: float | None = None,
 ) -> Detector:
     from calad_edge.model.exported import ensure_exported
 
     ensure_exported(model, notify)
     return Detector.load(
-        model, backend, threads, sensitivity=sensitivity, threshold=parse_threshold(threshold)
+        model,
+        backend,
+        threads,
+        sensitivity=sensitivity,
+        threshold=parse_threshold(threshold),
+        false_alarms=false_alarms,
     )
 
 

@@ -11,9 +11,11 @@ from calad_edge.cli.shared import notify, quoted, say
 from calad_edge.data.messages import listed
 from calad_edge.data.reading.options import ReadOptions
 from calad_edge.fleet.runner import Runner
+from calad_edge.model import summary
 from calad_edge.model.manifest import Manifest
 from calad_edge.model.options import Options
 from calad_runtime import InputError, Profile
+from calad_runtime.budget import DEFAULT_PER_MONTH
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import ONNX_FILE, read_model
 
@@ -71,6 +73,13 @@ def train(
             metavar="ROWS", help="How long the last good value stands in for missing ones."
         ),
     ] = None,
+    false_alarms: Annotated[
+        float | None,
+        typer.Option(
+            metavar="PER_MONTH",
+            help=f"The false alarms a month that you can live with. Default: {DEFAULT_PER_MONTH}.",
+        ),
+    ] = None,
     max_steps: shared.MaxSteps = None,
     ablate: shared.Ablate = None,
     each: Annotated[
@@ -109,6 +118,7 @@ def train(
         hold_rows=hold,
         max_steps=max_steps,
         ablate=ablate or (),
+        false_alarms=false_alarms,
     )
     if bool(data) == bool(each):
         raise InputError("Give DATA for one model, or --each FOLDER for one model per file.")
@@ -165,6 +175,13 @@ def _summarise(manifest: Manifest, folder: Path) -> None:
     for name, fact in facts.items():
         if fact:
             say(f"  {name}: {fact}")
+    if sights := summary.sights(spec):
+        say("\nExpected values, and the smallest lasting deviations that show:")
+        shared.show_table(("channel", "from", "quickly", "slowly"), sights)
+    if spec.expectations and (others := summary.without_expected_value(spec)):
+        say(f"No expected value, so wear shows only outside their range: {', '.join(others)}.")
+    for note in summary.budget_notes(spec):
+        say(note)
 
 
 def _train_fleet(

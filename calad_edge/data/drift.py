@@ -25,3 +25,9 @@ def is_drifting(values: Floats, window: int) -> bool:
             float(np.mean((quarter < others.min() - slack) | (quarter > others.max() + slack))) / 4
         )
     return outside > 0.02
+
+
+def is_counter(values: Floats) -> bool:
+    """Whether it runs one way only, but for a rare reset."""
+    changes = np.diff(values)
+    return bool(min((changes > 0).sum(), (changes < 0).sum()) <= len(changes) // 1000)

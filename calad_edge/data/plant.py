@@ -15,6 +15,7 @@ PERIOD_S = 60
 class Fault(NamedTuple):
     what: str
     rows: slice
+    is_slow: bool = False
 
 
 FAULTS = (
@@ -22,6 +23,7 @@ FAULTS = (
     Fault("leak: pressure falls, flow does not", slice(2100, 2180)),
     Fault("blocked cooler: temperature climbs", slice(3400, 3490)),
     Fault("flow controller oscillates", slice(4900, 4960)),
+    Fault("slow wear: the motor draws ever more", slice(3900, 5760), is_slow=True),
 )
 
 
@@ -32,10 +34,12 @@ def simulate(rows: int, *, start: str, seed: int, faulty: bool = False) -> Table
         return random.normal(0, size, rows)
 
     def fault(number: int) -> Floats:
-        """0 outside the fault, and from a half up to 1 inside it."""
+        """0 outside the fault, and rising to 1 inside it."""
         strength, inside = np.zeros(rows), FAULTS[number].rows
         if faulty:
-            strength[inside] = np.linspace(0.5, 1, inside.stop - inside.start)
+            strength[inside] = np.linspace(
+                0 if FAULTS[number].is_slow else 0.5, 1, inside.stop - inside.start
+            )
         return strength
 
     boost = (minute % 360 < 90).astype(float)
@@ -50,7 +54,7 @@ def simulate(rows: int, *, start: str, seed: int, faulty: bool = False) -> Table
     channels = {
         "flow": 120 * speed + noise(0.8),
         "pressure": 2 + 4 * load - 0.8 * fault(1) + noise(0.03),
-        "motor_current": 10 + 30 * load + noise(0.25),
+        "motor_current": 10 + 30 * load + 1.5 * fault(4) + noise(0.25),
         "temperature": 40 + _lagged(18 * load + 14 * fault(2), 12) + noise(0.1),
         "vibration": 1 + 1.5 * speed + noise(0.05) * (1 + 5 * fault(0)) + 0.4 * fault(0),
         "boost_command": boost,

@@ -17,6 +17,7 @@ from calad_runtime.stream.clock import Clock
 LEAST_HOLD_ROWS = 10
 LEAST_WINDOWS = 40
 CLOCK_ROWS = 1024
+STRETCH_BLOCKS = 10  # long data is thinned to stretches this long, which slow lags need
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,7 @@ class TrainingData:
     hold_rows: list[int]
     period_s: float | None
     segments: list[NDArray[np.float64]]  # unbroken stretches of ticks; NaN where stale
+    restarted: frozenset[int] = frozenset()  # the segments that follow a stop of the machine
 
 
 def usual_window(rows: int) -> int:
@@ -58,8 +60,12 @@ def segments_of(
     clock: Clock,
     kept_share: float,
     window: int,
-) -> Iterator[NDArray[np.float64]]:
-    """The table's ticks, cut at long gaps, at labelled anomalies and where it is thinned."""
+) -> Iterator[tuple[NDArray[np.float64], bool]]:
+    """The table's ticks, cut at long gaps, at labelled anomalies and where it is thinned.
+
+    With each piece comes whether a gap lies before it.
+    """
+    follows_gap = False
     pieces: list[NDArray[np.float64]] = []
     block_rows = max(CLOCK_ROWS, 4 * window) * max(
         1, len(table) // count_ticks(table, clock.period_s)
@@ -68,8 +74,9 @@ def segments_of(
         block = table[first : first + block_rows]
         ticks = clock.advance(block.select(names, states)[None], block.times_s)
         values = np.clip(ticks.values[0], -LARGEST_VALUE, LARGEST_VALUE)
+        stretch = number // STRETCH_BLOCKS
         kept = np.full(
-            len(values), math.ceil((number + 1) * kept_share) > math.ceil(number * kept_share)
+            len(values), math.ceil((stretch + 1) * kept_share) > math.ceil(stretch * kept_share)
         )
         if block.labels is not None and len(values):
             of_row = np.arange(len(block)) if ticks.of_row is None else ticks.of_row
@@ -81,9 +88,14 @@ def segments_of(
         edges = [0, *np.flatnonzero(np.diff(~kept, prepend=False) | (cuts & kept)), len(values)]
         for start, end in pairwise(edges):
             if start < end and cuts[start] and pieces:
-                yield np.concatenate(pieces)
+                yield np.concatenate(pieces), follows_gap
                 pieces = []
             if start < end and kept[start]:
+                if not pieces:
+                    is_first = first == 0 and start == 0
+                    follows_gap = (
+                        ticks.restarts is not None and ticks.restarts[start] and not is_first
+                    )
                 pieces.append(values[start:end])
     if pieces:
-        yield np.concatenate(pieces)
+        yield np.concatenate(pieces), follows_gap

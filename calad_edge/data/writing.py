@@ -34,6 +34,11 @@ EVENT_COLUMNS = (
     "threshold",
     "is_open",
     "channels",
+    "kind",
+    "cause",
+    "measured",
+    "expected",
+    "message",
 )
 
 
@@ -83,6 +88,7 @@ def write_scores(
         ):
             columns[f"top_channel_{rank}"] = names.take(top)
         columns["stale"] = _named_sets(result.stale, channels)
+        columns["condition"] = pa.array(result.condition)
         if not has_header:
             file.write(",".join(columns).encode() + b"\n")
             has_header = True
@@ -126,13 +132,9 @@ def write_events(path: Path, events: Sequence[Event], *, zoned: bool) -> None:
 
 
 def _cell(value: Any) -> str:
-    return (
-        text_cell("|".join(value))
-        if isinstance(value, tuple)
-        else ""
-        if value is None
-        else str(value)
-    )
+    if isinstance(value, tuple | str):
+        return text_cell(value if isinstance(value, str) else "|".join(value))
+    return "" if value is None else str(value)
 
 
 def _write_rows(file: IO[bytes], columns: list[Column]) -> None:

@@ -15,7 +15,7 @@ from calad_edge.data.messages import Notify
 from calad_edge.data.writing import write_scores
 from calad_edge.evaluation.baselines import BASELINES, score_baselines
 from calad_edge.evaluation.datasets import Entity
-from calad_edge.evaluation.metrics import Scored, pooled
+from calad_edge.evaluation.metrics import Scored, pooled, standing
 from calad_edge.fleet.jobs import Job, train_all
 from calad_edge.fleet.runner import Runner
 from calad_edge.model.options import Options
@@ -84,6 +84,16 @@ def benchmark(
 
     own = [read_scores(work / entity.name / "scores.csv", entity) for entity in entities]
     figures = {"calad-edge": pooled(own, scores_are_windows=options.preset == "paper")}
+    columns = [
+        pd.read_csv(work / e.name / "scores.csv", usecols=["score", "condition"]) for e in entities
+    ]
+    blind = [
+        c["score"].isna().to_numpy()[np.isfinite(e.test.values).any(axis=1)]
+        for c, e in zip(columns, entities, strict=True)
+    ]
+    figures["calad-edge"] |= standing(
+        own, [c["condition"].to_numpy() > 0 for c in columns], np.concatenate(blind)
+    )
     others = [score_baselines(entity, options.seed) for entity in entities] if baselines else []
     return figures | {name: pooled([each[name] for each in others]) for name in BASELINES if others}
 

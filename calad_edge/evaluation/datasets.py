@@ -1,4 +1,4 @@
-"""The public data sets, each in its publisher's layout. Only their reading differs."""
+"""Public data sets in their publishers' layouts, and users' own. Only their reading differs."""
 
 from __future__ import annotations
 
@@ -17,10 +17,12 @@ import numpy as np
 from calad_edge.data.reading.api import read_table
 from calad_edge.data.reading.options import ReadOptions
 from calad_edge.data.table import Table
+from calad_edge.evaluation.labels import read_labels
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
 from calad_runtime.limits import MOST_UNPACKED_BYTES
 
+OWN_SET = "own"
 SKAB_TRAINING_ROWS = 400
 TEP_FAULT_ROW = 160
 # The paper's AU-PR, and its F1 at a threshold tuned on the test labels.
@@ -40,9 +42,9 @@ class Entity(NamedTuple):
 
 
 def load_set(name: str, path: Path) -> list[Entity]:
-    """`path` is the publisher's folder, or a zip of it."""
-    if name not in SETS:
-        raise InputError(f"There is no set {name!r}. Choose from: {', '.join(SETS)}.")
+    """`path` is a folder or a zip: in the publisher's layout, or of train and test tables."""
+    load = SETS.get(name, partial(_tables, name))
+    layout = "in its publisher's layout" if name in SETS else "as ENTITY/train.* and test.*"
     try:
         with tempfile.TemporaryDirectory() as unpacked:
             if path.is_file():
@@ -50,13 +52,11 @@ def load_set(name: str, path: Path) -> list[Entity]:
                     if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
                         raise ValueError("it unpacks to more than 64 GiB")
                     archive.extractall(unpacked)
-            entities = list(SETS[name](Path(unpacked) if path.is_file() else path))
+            entities = list(load(Path(unpacked) if path.is_file() else path))
         if not entities:
             raise ValueError("it holds no entity")
     except (zipfile.BadZipFile, ValueError, KeyError, FileNotFoundError) as error:
-        raise InputError(
-            f"{path} is not {name} in its publisher's layout: {error}. Check --data."
-        ) from error
+        raise InputError(f"{path} is not {name} {layout}: {error}. Check --data.") from error
     return entities
 
 
@@ -130,6 +130,28 @@ def _swat(root: Path) -> Iterator[Entity]:
     if test.labels is None:
         raise ValueError("its Attack file has no Normal/Attack column")
     yield Entity("swat", train, replace(test, labels=None), test.labels)
+
+
+def _tables(name: str, root: Path) -> Iterator[Entity]:
+    """Labels are a column of the test table, or lie beside it as labels.*. They may be absent."""
+    home = next(
+        (path for path in sorted(root.rglob("*")) if path.name == name and path.is_dir()), root
+    )
+    if home == root and name not in (OWN_SET, root.resolve().name):
+        raise ValueError(
+            f"it has no folder {name!r}. For all of its tables, name the set {OWN_SET!r}; "
+            f"the public ones are {', '.join(SETS)}"
+        )
+    for file in _find(home, "train.*"):
+        train = read_table(file)
+        if not (tests := sorted(file.parent.glob("test.*"))):
+            raise ValueError(f"there is no test table beside {file.relative_to(root)}")
+        test = read_table(tests[0], ReadOptions(keep=train.names))
+        truth = np.zeros(len(test), bool) if test.labels is None else test.labels
+        for labels in sorted(file.parent.glob("labels.*"))[:1]:
+            truth = read_labels(labels, test, ReadOptions())
+        entity = "-".join(file.parent.relative_to(home).parts) or name
+        yield Entity(entity, train, replace(test, labels=None), truth)
 
 
 SETS: dict[str, Callable[[Path], Iterator[Entity]]] = {

@@ -38,15 +38,27 @@ def evaluate(truth: Flags, result: Result, times_s: Floats | None, window: int) 
     scored = Scored.of(truth, result.score, result.label)
     hits, false, missed = _confusion(truth, scored.label)
     faults = stretches(truth)
+    condition = result.condition > 0
+    covered = scored.label | condition
+    # A condition that was open before a fault began has not found it.
+    found = scored.label.copy()
+    found[[event.start_row for event in result.events]] = True
     detections = [
-        (first, first + int(scored.label[first:end].argmax()))
+        (first, first + int(found[first:end].argmax()))
         for first, end in faults
-        if scored.label[first:end].any()
+        if found[first:end].any()
     ]
     # A window still holds a fault for `window` rows after its end.
-    false_alarms = sum(
-        not truth[max(0, e.start_row - window + 1) : e.end_row + 1].any() for e in result.events
-    )
+    kinds = [event.kind for event in result.events]
+    false_kinds = [
+        kind
+        for kind, e in zip(kinds, result.events, strict=True)
+        if not truth[
+            max(0, e.start_row - window + 1) : (e.start_row if kind == "condition" else e.end_row)
+            + 1
+        ].any()
+    ]
+    false_alarms = len(false_kinds)
     days = None if times_s is None else np.median(np.diff(times_s)) * (~truth).sum() / 86_400
     best_threshold = _best_threshold(scored) if truth.any() else None
     return {
@@ -69,6 +81,10 @@ def evaluate(truth: Flags, result: Result, times_s: Floats | None, window: int) 
         "false_alarms": false_alarms,
         "false_alarms_per_1000_rows": _ratio(1000 * false_alarms, (~truth).sum()),
         "false_alarms_per_day": _ratio(false_alarms, days or 0),
+        "conditions": kinds.count("condition"),
+        "false_conditions": false_kinds.count("condition"),
+        "covered_pct": _ratio(100 * covered[truth].sum(), truth.sum()),
+        "condition_pct": _ratio(100 * condition[~truth].sum(), (~truth).sum()),
         "best_f1_tuned_on_these_labels": None
         if best_threshold is None
         else _f1(_confusion(truth, scored.score >= best_threshold)),
@@ -95,6 +111,23 @@ def pooled(entities: Sequence[Scored], *, scores_are_windows: bool = False) -> d
         "row_f1": _f1(rows),
         "false_alarm_pct": float(100 * rows[1] / max(1, sum((~e.truth).sum() for e in entities))),
         "event_f1": _f1(*map(_event_confusion, entities)),
+    }
+
+
+def standing(
+    entities: Sequence[Scored], conditions: Sequence[Flags], blind: Flags
+) -> dict[str, float]:
+    """Lasting faults and blind rows. `blind` has an entry for each row that holds values."""
+    truth, label = (
+        np.concatenate([getattr(e, name) for e in entities]) for name in ("truth", "label")
+    )
+    condition = np.concatenate(conditions)
+    starts = np.concatenate([own & np.diff(own, prepend=False) for own in conditions])
+    return {
+        "blind_pct": float(100 * blind.mean()),
+        "covered_pct": _ratio(100 * (label | condition)[truth].sum(), truth.sum()) or 0.0,
+        "condition_pct": _ratio(100 * condition[~truth].sum(), (~truth).sum()) or 0.0,
+        "false_conditions": _ratio(10_000 * starts[~truth].sum(), (~truth).sum()) or 0.0,
     }
 
 

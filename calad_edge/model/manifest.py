@@ -15,7 +15,7 @@ from calad_runtime.files import check_version, read_bytes
 from calad_runtime.model_file import MANIFEST_FILE
 from calad_runtime.spec import Spec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,7 @@ class Manifest:
     relevant_channels: tuple[str, ...]
     training_rows: int
     weights_sha256: str
+    format_version: int = 1
 
     @property
     def weights_file(self) -> str:
@@ -36,10 +37,17 @@ class Manifest:
     @property
     def checksum(self) -> str:
         """Names this trained model, in the manifest and in every ONNX file made from it."""
-        return _checksum({"format_version": FORMAT_VERSION, **asdict(self)})
+        return _checksum(self._fields())
+
+    def _fields(self) -> dict[str, Any]:
+        """As its own format wrote them, since the checksum must not change."""
+        fields = {"format_version": 0, **asdict(self), "spec": self.spec.to_dict()}
+        if self.format_version == 1:
+            del fields["options"]["false_alarms"]
+        return fields
 
     def to_json(self) -> bytes:
-        fields = {"format_version": FORMAT_VERSION, **asdict(self), "checksum": self.checksum}
+        fields = {**self._fields(), "checksum": self.checksum}
         return json.dumps(fields, indent=2, ensure_ascii=False).encode() + b"\n"
 
     def read_weights(self, folder: Path) -> bytes:
@@ -71,6 +79,7 @@ def read_manifest(folder: Path) -> Manifest:
             config=Config(**{**config, **schedules, "sizes": Sizes(**config["sizes"])}),
             lasso_coefficients=tuple(fields["lasso_coefficients"]),
             relevant_channels=tuple(fields["relevant_channels"]),
+            format_version=fields["format_version"],
             training_rows=fields["training_rows"],
             weights_sha256=bytes.fromhex(fields["weights_sha256"]).hex(),  # so it names no path
         )

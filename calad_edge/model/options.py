@@ -8,6 +8,7 @@ from typing import Any
 
 from calad_edge.data.ticks import usual_window
 from calad_edge.method.config import PAPER, Config, Schedule, Sizes
+from calad_runtime.budget import check_budget
 from calad_runtime.errors import InputError
 from calad_runtime.limits import MOST_WINDOW_ROWS
 
@@ -61,11 +62,15 @@ class Options:
     hold_rows: int | None = None
     max_steps: int | None = None
     ablate: Sequence[str] = ()
+    false_alarms: float | None = None  # per month
 
     def __post_init__(self) -> None:
         for name in ("context", "monitor", "ignore", "ablate"):
             given = getattr(self, name) or ()
             object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+        check_budget(self.false_alarms)
+        if self.false_alarms and self.preset == "paper":
+            raise InputError("The paper preset has no budget. Leave out --false-alarms.")
         _check_choice("preset", self.preset, list(PRESETS))
         _check_choice("device", self.device, ["auto", "cpu", "cuda"])
         for ablation in self.ablate:

@@ -43,18 +43,19 @@ def prepare(
     if left_out := sum(int(t.labels.sum()) for t in tables if t.labels is not None):
         notify(f"{left_out:,} rows labelled anomalous are left out of training.")
     kept_share = min(1.0, (config.most_rows or ticks) / max(ticks, 1))
-    segments = [
-        segment
+    pieces = [
+        piece
         for table in tables
-        for segment in segments_of(
+        for piece in segments_of(
             table,
             names,
             states,
-            Clock(1, hold_rows, period_s, config.window),
+            Clock(1, hold_rows, period_s, config.window, config.weighs_evidence),
             kept_share,
             config.window,
         )
     ]
+    segments = [segment for segment, _ in pieces]
     blank_error_codes(names, segments, notify)
     monitored = monitored_channels(
         names,
@@ -72,5 +73,6 @@ def prepare(
         hold_rows=hold_rows,
         period_s=period_s,
         segments=segments,
+        restarted=frozenset(i for i, (_, follows_gap) in enumerate(pieces) if follows_gap),
     )
     return data, config

@@ -68,7 +68,12 @@ class Scoring:
             if rows
         ]:
             self._notify(f"Stale, and left out of those scores: {listed(stale)}.")
-        if drift_rows:
+        if drift_rows and detector.rule.tables:
+            self._notify(
+                f"On {drift_rows:,} rows a condition raised the threshold of its channels. "
+                "If that is the new normal, mark it or retrain."
+            )
+        elif drift_rows:
             self._notify(
                 "Drift: "
                 f"scores stayed high for long, so on {drift_rows:,} rows the threshold rose from "
@@ -87,7 +92,7 @@ class Scoring:
             )
         elif trained_s and found_s and not 0.9 < found_s / trained_s < 1.1:
             effect = (
-                "only one row per period is scored"
+                "one value per period is scored"
                 if found_s < trained_s
                 else "values are held between rows"
             )

@@ -17,13 +17,16 @@ from calad_edge.data.table import Table
 from calad_edge.method.optimise import Progress, silent
 from calad_edge.model.devices import choose_device, reproducibly
 from calad_edge.model.folder import save_model
-from calad_edge.model.manifest import Manifest, read_manifest
+from calad_edge.model.manifest import FORMAT_VERSION, Manifest, read_manifest
 from calad_edge.model.options import Options
 from calad_edge.model.prepare import prepare
-from calad_edge.scorer.fitting import fit
-from calad_edge.scorer.module import Scorer
+from calad_edge.scorer.expected import learn_expectations
+from calad_edge.scorer.fitting import fit_scorer
+from calad_edge.scorer.module import ChannelScorer, Scorer
 from calad_edge.scorer.scaling import scale_windows
+from calad_edge.scorer.tail import fit_budget
 from calad_runtime.backends.interface import Profile
+from calad_runtime.budget import DEFAULT_PER_MONTH
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.spec import Spec
 
@@ -44,7 +47,13 @@ class Model:
         data, config = prepare(tables, options, notify)
         with reproducibly(options.seed, device):
             channels, windows = scale_windows(data, config, device)
-            scorer, coefficients, relevant = fit(windows, channels, config, progress)
+            scorer, coefficients, relevant, later = fit_scorer(windows, channels, config, progress)
+            expectations = budget = None
+            if later is not None:
+                expectations = learn_expectations(data.segments, channels, progress)
+                per_month = options.false_alarms or DEFAULT_PER_MONTH
+                budget = fit_budget(later.double().cpu().numpy(), data.period_s, per_month)
+                scorer.threshold.fill_(budget.threshold(per_month))
         scorer.cpu()
         if not all(tensor.isfinite().all() for tensor in scorer.state_dict().values()):
             raise InputError(
@@ -58,6 +67,8 @@ class Model:
                 period_s=data.period_s,
                 threshold=float(scorer.threshold),
                 label_rule="threshold" if config.weighs_evidence else "argmax",
+                expectations=expectations,
+                budget=budget,
             ),
             options=options,
             config=config,
@@ -65,6 +76,7 @@ class Model:
             relevant_channels=tuple(
                 n for n, chosen in zip(data.names, relevant.tolist(), strict=True) if chosen
             ),
+            format_version=FORMAT_VERSION,
             training_rows=sum(map(len, tables)),
             weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
         )
@@ -74,7 +86,8 @@ class Model:
     def load(cls, folder: Path) -> Model:
         manifest = read_manifest(folder)
         with torch.random.fork_rng(devices=[]):
-            scorer = Scorer(manifest.config, manifest.spec.channels)
+            kind = ChannelScorer if manifest.spec.expectations else Scorer
+            scorer = kind(manifest.config, manifest.spec.channels)
         try:
             scorer.load_state_dict(safetensors.torch.load(manifest.read_weights(folder)))
         except (RuntimeError, SafetensorError) as error:
@@ -100,7 +113,8 @@ class Model:
             self.scorer.example.numpy(),
             source=manifest.checksum,
             relevance=manifest.lasso_coefficients,
-            architecture=(manifest.config, self.scorer.drifts),
+            architecture=(type(self.scorer).__name__, manifest.config, self.scorer.drifts),
+            format_version=manifest.format_version,
             profile=profile or Profile(),
             fp16_part="network" if fp16 else None,
         )

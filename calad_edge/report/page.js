@@ -60,6 +60,7 @@ function drawTimeline() {
     line("score", of("x"), of("score"), BLUE),
     line("threshold", of("x"), of("threshold"), "#1c2733", { dash: "dash", width: 1, shape: "hv" }),
     bands("alarm", data.alarms, 1, "rgba(214,64,43,.18)", "rgba(214,64,43,.13)"),
+    ...(data.conditions.length ? [bands("condition", data.conditions, 1, "rgba(123,79,168,.25)", "rgba(123,79,168,.1)")] : []),
     ...(data.labels ? [bands("labelled anomalous", data.labels, 0.04, AMBER, AMBER)] : []),
   ];
   const annotations = chosen && chosen.span[1] >= view[0] && chosen.span[0] <= view[1]
@@ -73,8 +74,9 @@ function drawTimeline() {
 
 function choose(index) {
   chosen = data.events[index];
-  document.querySelectorAll("#events tbody tr").forEach((row, i) => row.classList.toggle("chosen", i === index));
+  document.querySelectorAll(".choices tbody tr").forEach((row, i) => row.classList.toggle("chosen", i === index));
   document.getElementById("event-title").textContent = `Event ${chosen.number}: measured against expected`;
+  document.getElementById("event-note").textContent = chosen.note;
   const x = unpack(chosen.x), count = chosen.channels.length;
   const layout = { height: 70 + 125 * count, hovermode: "x", annotations: [],
     xaxis: { ...X_AXIS, anchor: `y${count > 1 ? count : ""}` },
@@ -130,13 +132,13 @@ drawTimeline().then((plot) => {
   });
   plot.on("plotly_doubleclick", () => { view = whole; setTimeout(drawTimeline); });
 });
-document.querySelectorAll("#events tbody tr").forEach((row, index) => {
+document.querySelectorAll(".choices tbody tr").forEach((row, index) => {
   row.addEventListener("click", () => choose(index));
   row.addEventListener("keydown", (event) => event.key === "Enter" && choose(index));
 });
 if (data.events.length) {
   choose(data.events.findIndex((event) => event.number === data.strongest));
-  const row = document.querySelector("#events .chosen"), list = row.closest(".scroll");
+  const row = document.querySelector(".choices .chosen"), list = row.closest(".scroll");
   list.scrollTop = row.offsetTop - list.clientHeight / 2;
 }
 drawModel();

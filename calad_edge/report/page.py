@@ -17,15 +17,19 @@ from threadpoolctl import threadpool_limits
 from calad_edge.data.quality import assess
 from calad_edge.data.table import Table
 from calad_edge.evaluation.metrics import stretches
+from calad_edge.model import summary
 from calad_edge.model.scoring import model_values
 from calad_edge.report.insight import Insight
+from calad_edge.report.ranking import Listed, anomalies_of, conditions_of, strength
 from calad_runtime import Detector, Event, Result
 from calad_runtime.arrays import Floats, Ints
+from calad_runtime.expectations import STEP_TICKS
 from calad_runtime.model_file import ModelFile
 
 TIMELINE_BUCKETS = 50_000
 EVENT_BUCKETS = 100
-LISTED_EVENTS = 200
+CONDITION_POINTS = 400
+TREND_SHARE = 0.15  # of a condition's size: a smaller change is steady
 SHOWN_CHANNELS = 4
 MAPPED_WINDOWS = 600
 SHADED_STRETCHES = 5000
@@ -37,10 +41,8 @@ def render(
     values, times_s = model_values(detector, table), table.times_s
     place = np.arange(len(table), dtype=np.float64) if times_s is None else 1000 * times_s
     insight = Insight(model, values, times_s)
-    strongest = sorted(
-        enumerate(result.events, 1), key=lambda pair: -pair[1].peak_score / pair[1].threshold
-    )
-    listed = sorted(strongest[:LISTED_EVENTS], key=lambda pair: pair[0])
+    conditions, anomalies = conditions_of(result.events), anomalies_of(result.events)
+    foremost = [own for own in conditions if own.event.is_open][:1] or anomalies or conditions
     kept = extremes(result.score[:, None], TIMELINE_BUCKETS)
     data = {
         "timed": times_s is not None,
@@ -49,15 +51,14 @@ def render(
             "score": _packed(result.score[kept]),
             "threshold": _packed(result.threshold[kept]),
         },
-        "alarms": _spans(
-            place,
-            np.array([(e.start_row, e.end_row + 1) for e in result.events], int).reshape(-1, 2),
-        ),
+        "alarms": _spans(place, stretches(result.label > 0)),
+        "conditions": _spans(place, stretches(result.condition > 0)),
         "labels": None if table.labels is None else _spans(place, stretches(table.labels)),
         "events": [
-            _event(number, event, detector, values, place, insight) for number, event in listed
-        ],
-        "strongest": strongest[0][0] if strongest else None,
+            _condition(own.number, own.event, detector, place, insight) for own in conditions
+        ]
+        + [_event(own.number, own.event, detector, values, place, insight) for own in anomalies],
+        "strongest": max(foremost, key=strength).number if foremost else None,
         "relevance": sorted(
             zip(detector.channels, model.relevance, strict=True), key=lambda pair: -abs(pair[1])
         )[:15],
@@ -76,10 +77,12 @@ def render(
         span=[_when(None if times_s is None else times_s[row], row) for row in (0, len(table) - 1)],
         zoned=table.zoned,
         event_count=len(result.events),
-        events=[
-            asdict(e) | {"number": n, "start": _when(e.start_s, e.start_row), "length": _length(e)}
-            for n, e in listed
+        events=list(map(_line, anomalies)),
+        unlisted=len(result.events) - sum(len(own.repeats) or 1 for own in conditions + anomalies),
+        conditions=[
+            _line(own) | {"trend": _trend(own.event, detector, insight)} for own in conditions
         ],
+        sights=summary.sights(model.spec),
         alarm_share=result.label.mean(),
         blamed=[
             (name, blame.count(name))
@@ -129,6 +132,7 @@ def _event(
     _, expected = insight.at(rows)
     return {
         "number": number,
+        "note": "Expected is what the network restores from each window, and can follow a fault.",
         "span": place[[event.start_row, event.end_row]].tolist(),
         "x": _packed(place[rows]),
         "channels": [
@@ -139,6 +143,62 @@ def _event(
             }
             for c in columns
         ],
+    }
+
+
+def _condition(
+    number: int, event: Event, detector: Detector, place: Floats, insight: Insight
+) -> dict[str, Any]:
+    """With as much of the time before it as it has lasted, and the gap as a panel of its own."""
+    steps, margin = insight.steps, max(16 * detector.window, event.end_row - event.start_row)
+    inside = np.flatnonzero(
+        (steps.rows >= event.start_row - margin) & (steps.rows <= event.end_row + margin // 4)
+    )
+    columns = [detector.channels.index(name) for name in event.channels[: SHOWN_CHANNELS - 1]]
+    shown = inside[extremes(steps.measured[inside][:, columns[:1]], CONDITION_POINTS)]
+    measured, expected = steps.measured[shown], steps.expected[shown]
+    panels = [(detector.channels[c], measured[:, c], expected[:, c]) for c in columns]
+    if np.isfinite(gap := measured[:, columns[0]] - expected[:, columns[0]]).any():
+        panels.insert(1, (f"{event.channels[0]}: measured less expected", gap, np.zeros(len(gap))))
+    return {
+        "number": number,
+        "note": f"Means of {STEP_TICKS} rows. Expected is what the other channels say.",
+        "span": place[[event.start_row, event.end_row]].tolist(),
+        "x": _packed(place[steps.rows[shown]]),
+        "channels": [
+            {"name": name, "measured": _packed(a), "expected": _packed(b)} for name, a, b in panels
+        ],
+    }
+
+
+def _trend(event: Event, detector: Detector, insight: Insight) -> str:
+    """How the gap changed between a condition's halves."""
+    steps, column = insight.steps, detector.channels.index(event.channels[0])
+    inside = (steps.rows >= event.start_row) & (steps.rows <= event.end_row)
+    expected = (
+        steps.expected[inside, column] if event.cause == "deviation" else event.expected or 0.0
+    )
+    gap = np.abs(steps.measured[inside, column] - expected)
+    if (
+        not event.is_open
+        or event.cause in ("frozen", "rough")
+        or len(gap := gap[np.isfinite(gap)]) < 8
+    ):
+        return ""
+    earlier, later = (float(half.mean()) for half in np.array_split(gap, 2))
+    if abs(later - earlier) <= TREND_SHARE * max(earlier, later):
+        return "steady"
+    return f"{'growing' if later > earlier else 'shrinking'}: {earlier:.2g} to {later:.2g}"
+
+
+def _line(listed: Listed) -> dict[str, Any]:
+    event = listed.event
+    return asdict(event) | {
+        "number": listed.number,
+        "repeats": listed.repeats,
+        "start": _when(event.start_s, event.start_row),
+        "length": _length(event),
+        "message": event.message,
     }
 
 
@@ -199,10 +259,4 @@ def _length(event: Event) -> str:
     if event.start_s is None or event.end_s is None or event.end_s == event.start_s:
         rows = event.end_row - event.start_row + 1
         return f"{rows:,} row{'s' * (rows > 1)}"
-    seconds = event.end_s - event.start_s
-    size, unit = next(
-        (size, unit)
-        for size, unit in ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
-        if seconds >= 2 * size or size == 1
-    )
-    return f"{seconds / size:.3g} {unit}"
+    return summary.duration(event.end_s - event.start_s)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from calad_edge.method.classes import anomaly_label, anomaly_score
 from calad_edge.method.config import Config
 from calad_edge.method.contrastive import Network
-from calad_edge.method.windows import Windows
-from calad_edge.scorer.weighing import USUAL, Evidence
+from calad_edge.scorer.evidence import MOTION_ROWS, ChannelEvidence, Observed, class_evidence, norm
+from calad_edge.scorer.format1 import Evidence
 from calad_runtime.spec import ABSENT_WINDOW_MEAN, Channel
 
 LARGEST_SUMMED = 1e35  # keeps a window's sum inside float32
 LARGEST_SCALED = 1e4  # keeps fourth powers inside float32
 LARGEST_IN_HALF = 30.0  # keeps the network inside float16
-EVIDENCE_VALUES = 400_000  # windows times channels that the evidence is fitted on
 
 
 class Seen(NamedTuple):
@@ -31,6 +30,8 @@ class Seen(NamedTuple):
 
 
 class Scorer(nn.Module):
+    """The `paper` preset, and the default one of format 1. `ChannelScorer` builds on it."""
+
     centre: Tensor
     gain: Tensor
     absent_mean: Tensor
@@ -47,9 +48,13 @@ class Scorer(nn.Module):
         self.has_context = len(monitored) < len(channels)
         self.drifts = any(channel.drifting for channel in channels)
         self.network = Network(config, len(channels))
-        self.evidence = Evidence(config.window, len(monitored)) if config.weighs_evidence else None
+        self.evidence = (
+            self._new_evidence(len(channels), len(monitored)) if config.weighs_evidence else None
+        )
         derived = {
-            "centre": torch.tensor([0.0 if c.drifting else c.centre - c.origin for c in channels]),
+            "centre": torch.tensor(
+                [0.0 if c.has_no_level else c.centre - c.origin for c in channels]
+            ),
             "gain": torch.tensor([1 / c.scale for c in channels]),
             "absent_mean": torch.tensor(
                 [min(ABSENT_WINDOW_MEAN / c.scale, 1e31) for c in channels]
@@ -62,6 +67,9 @@ class Scorer(nn.Module):
             self.register_buffer(name, tensor, persistent=False)
         self.register_buffer("threshold", torch.tensor(0.5))
         self.register_buffer("example", torch.zeros(config.window, len(channels)))
+
+    def _new_evidence(self, channels: int, monitored: int) -> Any:
+        return Evidence(self.window, monitored)
 
     def forward(self, series: Tensor) -> tuple[Tensor, ...]:
         """(streams, rows, channels) -> the graph's outputs, then the tensors that it only names."""
@@ -82,7 +90,7 @@ class Scorer(nn.Module):
 
     def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
         """For each window: the score's parts by kind, each monitored channel's blame, and more."""
-        windows, mean, present = self._cut_and_scale(series)
+        windows, mean, present, _ = self._cut_and_scale(series)
         seen = self._ask_network(windows)
         probabilities, watched = seen.logits.softmax(1), self._watched(present)
         if self.evidence is None:
@@ -97,25 +105,8 @@ class Scorer(nn.Module):
             probabilities = probabilities * whole[:, 0]
         return parts, blame, probabilities, seen
 
-    @torch.no_grad()
-    def calibrate(self, windows: Windows, held_out: Windows) -> None:
-        """Store the normal patterns, and set the threshold from windows that were held out."""
-        first = windows.cut(windows.starts[:1])[0]
-        self.example.copy_(first / self.gain + self.centre)
-        if (evidence := self.evidence) is None:
-            return
-        sample = windows.sample(min(8000, max(1000, EVIDENCE_VALUES // len(self.monitored))))
-        held = torch.isin(sample.starts, held_out.starts)
-        recent_rows = evidence.features.recent_rows
-        patterns = sample.map(lambda batch: evidence.features(self._recent(batch, recent_rows))[0])
-        bins = sample.map(lambda batch: evidence.features(self._recent(batch, recent_rows))[1])
-        logits = sample[held].map(lambda batch: self._ask_network(batch).logits)
-        error = sample[held].map(lambda batch: self._ask_network(batch).error)
-        scores = evidence.fit(patterns, bins, sample.starts, held, error, logits)
-        self.threshold.copy_(scores.quantile(USUAL).clamp(min=1))
-
-    def _cut_and_scale(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Every window; its mean; and which channels it holds in full, as (windows, 1, channels).
+    def _cut_and_scale(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Every window; then, as (windows, 1, channels), its mean, its full channels and last row.
 
         Scaling comes first, so that overlapping windows share it.
         """
@@ -125,12 +116,13 @@ class Scorer(nn.Module):
         windows = scaled.index_select(1, rows.flatten()).reshape(-1, self.window, series.shape[2])
         mean = windows.mean(1, keepdim=True)
         present = (mean < self.absent_mean).float()
+        newest = windows[:, -1:].clamp(-LARGEST_SCALED, LARGEST_SCALED)
         if self.drifts:
             level = mean * self.drifting
             windows, mean = windows - level, mean - level
         windows = windows.clamp(-LARGEST_SCALED, LARGEST_SCALED)
         # The evidence masks an absent channel itself, later, where that is cheaper.
-        return windows * present if self.evidence is None else windows, mean, present
+        return windows * present if self.evidence is None else windows, mean, present, newest
 
     def _recent(self, windows: Tensor, rows: int) -> Tensor:
         return self._watched(windows[:, -rows:])
@@ -148,3 +140,32 @@ class Scorer(nn.Module):
     def _watched(self, values: Tensor) -> Tensor:
         """The monitored channels of (batch, rows, channels). A product is faster than a gather."""
         return values @ self.spread.T if self.has_context else values
+
+
+class ChannelScorer(Scorer):
+    """The default preset. Its score is the 4-norm of the channels' contributions."""
+
+    evidence: ChannelEvidence
+
+    def _new_evidence(self, channels: int, monitored: int) -> ChannelEvidence:
+        return ChannelEvidence(self.window, channels, monitored)
+
+    def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
+        windows, _, present, newest = self._cut_and_scale(series)
+        observed, seen = self.observe(windows, newest)
+        contribution = self.evidence(observed, present, self._watched(present))
+        probabilities = seen.logits.softmax(1) * present.amin(2)
+        return norm(contribution)[:, None], contribution, probabilities, seen
+
+    def observe(self, windows: Tensor, newest: Tensor) -> tuple[Observed, Seen]:
+        evidence, seen = self.evidence, self._ask_network(windows)
+        recent = self._recent(windows, evidence.features.recent_rows)
+        motion = recent[:, -MOTION_ROWS:] - recent[:, -MOTION_ROWS - 1 : -1]
+        observed = Observed(
+            patterns=evidence.features.patterns(recent),
+            bins=evidence.of_bins @ windows,
+            error=seen.error[:, 0],
+            odds=class_evidence(seen.logits),
+            now=torch.cat([self._watched(newest).abs(), motion.abs().mean(1, keepdim=True)], dim=1),
+        )
+        return observed, seen

@@ -1,49 +1,48 @@
-"""Linear relations: does each channel still follow from its past and from the other channels?"""
+"""Linear relations: does each channel still follow from the past, the context and the others?"""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
 
-from calad_edge.scorer.features import RELATION_KINDS, RELATION_SIZE
 
+class Forecast(nn.Module):
+    """A ridge forecast of the monitored channels in the last bin, with a whitened residual.
 
-class Relations(nn.Module):
-    """A ridge forecast of the last bin from the four before it, with a whitened residual."""
+    It reads the bins before, and the context up to now, so a command explains what follows it.
+    """
 
     weights: Tensor
     bias: Tensor
     doubt: Tensor  # the variance that one absent channel adds to each residual
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, bins: int, channels: int, monitored: int) -> None:
         super().__init__()
-        kinds = len(RELATION_KINDS)
-        self.register_buffer("weights", torch.zeros(kinds, RELATION_SIZE * channels, channels))
-        self.register_buffer("bias", torch.zeros(kinds, 1, channels))
-        self.register_buffer("doubt", torch.zeros(kinds, channels, channels))
+        self.register_buffer("weights", torch.zeros(bins * channels, monitored))
+        self.register_buffer("bias", torch.zeros(monitored))
+        self.register_buffer("doubt", torch.zeros(channels, monitored))
 
     def forward(self, bins: Tensor, absent: Tensor) -> Tensor:
-        """Squared residuals, in units of their variance: (batch, kinds, channels)."""
-        residual = self._by_kind(bins) @ self.weights + self.bias
-        return (residual * residual / (1 + absent @ self.doubt)).transpose(0, 1)
+        """(batch, bins, channels) -> squared residuals in their variances, (batch, monitored)."""
+        residual = bins.flatten(1) @ self.weights + self.bias
+        return residual * residual / (1 + absent @ self.doubt)
 
-    def _by_kind(self, bins: Tensor) -> Tensor:
-        return bins.reshape(-1, *self.weights.shape[:2]).transpose(0, 1)
-
-    def fit(self, bins: Tensor) -> None:
-        channels = self.bias.shape[2]
-        for kind, rows in enumerate(self._by_kind(bins)):
-            mean = rows.double().mean(0)
-            centred = rows.double() - mean
-            past, now = centred[:, :-channels], centred[:, -channels:]
-            ridge = _identity(past) * (10 + 0.003 * len(past))
-            forecast = torch.linalg.solve(past.T @ past + ridge, past.T @ now)
-            weights = torch.cat([-forecast, _identity(now)]) @ _whitening(now - past @ forecast)
-            self.weights[kind], self.bias[kind, 0] = weights, -mean @ weights
-            own = rows.double().reshape(len(rows), RELATION_SIZE, channels)
-            moments = torch.einsum("nac,nbc->cab", own, own) / len(rows)
-            each = weights.reshape(RELATION_SIZE, channels, channels)
-            self.doubt[kind] = torch.einsum("acj,cab,bcj->cj", each, moments, each).clamp(min=0)
+    def fit(self, bins: Tensor, monitored: Tensor) -> None:
+        own, rows = bins.double(), bins.flatten(1).double()
+        mean = rows.mean(0)
+        wanted = monitored + rows.shape[1] - bins.shape[2]
+        is_given = torch.ones_like(mean, dtype=torch.bool).index_fill(0, wanted, False)
+        given, now = (rows - mean)[:, is_given], (rows - mean)[:, wanted]
+        ridge = _identity(given) * (10 + 0.003 * len(given))
+        forecast = torch.linalg.solve(given.T @ given + ridge, given.T @ now)
+        weights = torch.zeros_like(self.weights, dtype=torch.float64)
+        weights[is_given], weights[wanted] = -forecast, _identity(now)
+        weights = weights @ _whitening(now - given @ forecast)
+        self.weights.copy_(weights)
+        self.bias.copy_(-mean @ weights)
+        moments = torch.einsum("nac,nbc->cab", own, own) / len(rows)
+        each = weights.reshape(*bins.shape[1:], -1)
+        self.doubt.copy_(torch.einsum("acj,cab,bcj->cj", each, moments, each).clamp(min=0))
 
 
 def _whitening(residuals: Tensor) -> Tensor:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from calad_edge.data.drift import is_drifting
+from calad_edge.data.drift import is_counter, is_drifting
 from calad_edge.data.ticks import LEAST_WINDOWS, TrainingData
 from calad_edge.method.config import Config
 from calad_edge.method.windows import Windows
 from calad_runtime.arrays import Floats
 from calad_runtime.errors import InputError
-from calad_runtime.spec import Channel
+from calad_runtime.spec import ABSENT, Channel
 
 FLOAT32_STEPS = 2.0**24
 
@@ -21,14 +23,16 @@ def scale_windows(
     data: TrainingData, config: Config, device: torch.device
 ) -> tuple[tuple[Channel, ...], Windows]:
     """All segments end to end, with windows only where they are complete and inside one."""
+    if config.weighs_evidence:
+        data = _filled_after_stops(data, config.window)
     starts = _complete_starts(data, config.window)
     channels = []
     series = np.empty((sum(map(len, data.segments)), len(data.names)), np.float32)
     for column in range(len(data.names)):
         pieces = [segment[:, column] for segment in data.segments]
         channel = _describe(np.concatenate(pieces), starts, column, data, config)
-        # A drifting channel's level never counts, and float32 keeps more without it.
-        levels = [np.fmax.reduce(p) if channel.drifting else channel.centre for p in pieces]
+        # A counter's level never counts, and float32 keeps more without it.
+        levels = [np.fmax.reduce(p) if channel.has_no_level else channel.centre for p in pieces]
         centred = np.concatenate(
             [piece - level for piece, level in zip(pieces, levels, strict=True)]
         )
@@ -41,6 +45,17 @@ def scale_windows(
         config.window,
         torch.tensor(drifting, device=device) if any(drifting) else None,
     )
+
+
+def _filled_after_stops(data: TrainingData, window: int) -> TrainingData:
+    """As in a stream, the first row after a stop stands in for the window before it."""
+    segments = [
+        np.concatenate([segment[:1].repeat(window - 1, axis=0), segment])
+        if place in data.restarted
+        else segment
+        for place, segment in enumerate(data.segments)
+    ]
+    return replace(data, segments=segments)
 
 
 def _describe(
@@ -86,7 +101,9 @@ def _describe(
         hold_rows=data.hold_rows[column],
         drifting=drifting,
         origin=centre if abs(centre) > max(precise_span, 1000 * scale) else 0.0,
-        precise_span=max(precise_span, 1000 * scale),
+        precise_span=ABSENT
+        if drifting and not is_counter(values)
+        else max(precise_span, 1000 * scale),
         states=data.states.get(data.names[column], ()),
     )
 

@@ -39,6 +39,7 @@ def export_onnx(
     architecture: Hashable,
     profile: Profile,
     fp16_part: str | None = None,
+    format_version: int = 1,
 ) -> Exported:
     """`example` is one normal window. `fp16_part` names the submodule that runs in FP16."""
     traced = copy.deepcopy(scorer).cpu().eval()
@@ -82,6 +83,7 @@ def export_onnx(
         precision=precision,
         profile=profile,
         self_test=self_test,
+        format_version=format_version,
     )
     onnx.helper.set_model_props(graph, draft.metadata())
     return Exported(parse_model(seal(graph.SerializeToString())), worst)

@@ -8,7 +8,7 @@ from calad_runtime.stream.marks import Mark
 from calad_runtime.stream.result import Result
 from calad_runtime.stream.streams import Stream, Streams
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BackendError",
     "CaladError",

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Mapping
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -32,9 +33,8 @@ class Aliases(MetaPathFinder, Loader):
 
     def find(self, old: str, name: str) -> Any:
         """Serves as the `__getattr__` of a module whose own name lives on."""
-        is_own = name.startswith("__") or any(
-            f"{old}.{name}" in (key, *homes) for key, homes in self._homes.items()
-        )
+        is_package = "__path__" in vars(sys.modules[old])
+        is_own = name.startswith("__") or (is_package and find_spec(f"{old}.{name}") is not None)
         for home in () if is_own else map(importlib.import_module, self._homes[old]):
             if name in vars(home):
                 return vars(home)[name]

@@ -83,6 +83,7 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--sensitivity", type=float, default=1.0, help=commands.SENSITIVITY_HELP)
     add("--threshold", default="auto", help=commands.THRESHOLD_HELP)
+    add("--false-alarms", type=float, metavar="PER_MONTH", help=commands.FALSE_ALARMS_HELP)
     add("--backend", default="auto", help=commands.BACKEND_HELP)
     add(
         "--silent-after",
@@ -130,7 +131,11 @@ def _watch(given: argparse.Namespace) -> int:
         threshold = commands.parse_threshold(given.threshold)
         detector = stack.enter_context(
             Detector.load(
-                given.model, given.backend, sensitivity=given.sensitivity, threshold=threshold
+                given.model,
+                given.backend,
+                sensitivity=given.sensitivity,
+                threshold=threshold,
+                false_alarms=given.false_alarms,
             )
         )
         source = _open_source(given, detector)
@@ -233,6 +238,7 @@ def _mark_options(parser: argparse.ArgumentParser) -> None:
     add("--to", dest="end", metavar="TIME")
     add("--rows", metavar="FIRST:LAST", help="As in an event's start_row and end_row.")
     add("--event", type=int, metavar="N", help="The Nth event in those rows, from 1.")
+    add("--condition", metavar="CHANNEL", help="With --state: accept its open condition.")
     add("--note", default="", help="What it was.")
     add("--undo", type=int, metavar="ID", help="Remove this mark.")
 
@@ -241,8 +247,16 @@ def _mark(given: argparse.Namespace) -> int:
     detector, first_row = Detector.load(given.model), 0
     if given.state:
         stream = detector.stream(given.state)
+        if given.condition:
+            accepted = commands.accept_open(
+                detector, stream.open_events, given.condition, given.note
+            )
+            print(commands.describe_mark(accepted))
+            return 0
         values, times_s = stream.remembered()
         first_row = stream.rows - len(values)
+    elif given.condition:
+        raise InputError("--condition needs --state. In a recording, choose it with --event.")
     elif given.data:
         values, times_s = _recording(given.data, detector)
     elif given.start or given.rows or given.event is not None:

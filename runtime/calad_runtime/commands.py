@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,11 +12,16 @@ from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.inputs import iso, seconds
+from calad_runtime.spec import plain
 from calad_runtime.stream.alarms import Threshold
+from calad_runtime.stream.events import Event
 from calad_runtime.stream.marks import Mark
 
 SENSITIVITY_HELP = "Divides the threshold: 2 alarms more, 0.5 less. Needs no retraining."
-THRESHOLD_HELP = "auto follows a lasting shift of regime, fixed keeps the trained one; or a number."
+THRESHOLD_HELP = (
+    "auto rises for a lasting shift and reports it, fixed keeps the trained one; or a number."
+)
+FALSE_ALARMS_HELP = "The false alarms a month that you can live with. Default: as at training."
 BACKEND_HELP = "auto, cpu, cuda or tensorrt. One that is named never falls back."
 
 
@@ -68,12 +73,16 @@ def mark_recording(
         raise InputError(
             "Say what to mark in one way: --from and --to, --rows FIRST:LAST, or --event N."
         )
+    events = (
+        detector.score(values, times_s).events if event is not None or detector.rule.tables else ()
+    )
     if event is not None:
-        events = detector.score(values, times_s).events
         if not 1 <= event <= len(events):
             raise InputError(
                 f"There is no event {event}: the data has {len(events)}, counted from 1."
             )
+        if events[event - 1].kind == "condition":
+            return detector.marks.accept(events[event - 1], note=note)
         first, last = events[event - 1].start_row, events[event - 1].end_row
     elif rows:
         try:
@@ -92,14 +101,39 @@ def mark_recording(
                 f"the data runs from {iso(times_s[0])} to {iso(times_s[-1])}."
             )
         first, last = int(inside[0]), int(inside[-1])
-    return detector.mark_normal(values, times_s, rows=(first, last), note=note)
+    accepted = [
+        detector.marks.accept(found, note=note)
+        for found in (events if event is None else ())
+        if found.kind == "condition" and _is_meant(found, events, first, last)
+    ]
+    try:
+        return detector.mark_normal(values, times_s, rows=(first, last), note=note)
+    except InputError:  # a condition needs no pattern, and may be too long for one
+        if not accepted:
+            raise
+        return accepted[-1]
+
+
+def _is_meant(condition: Event, events: Sequence[Event], first: int, last: int) -> bool:
+    """It starts in the range; or it covers a range in which there is no anomaly to mark."""
+    overlap = [e for e in events if e.start_row <= last and first <= e.end_row]
+    is_alone = all(e.kind == "condition" for e in overlap)
+    return condition in overlap and (first <= condition.start_row or is_alone)
+
+
+def accept_open(detector: Detector, events: Sequence[Event], channel: str, note: str) -> Mark:
+    conditions = [event for event in events if event.kind == "condition"]
+    for event in conditions:
+        if plain(channel) in map(plain, event.channels):
+            return detector.marks.accept(event, note=note)
+    known = "; ".join(event.message for event in conditions) or "none"
+    raise InputError(f"No open condition names {channel!r}. The open ones are: {known}.")
 
 
 def describe_mark(mark: Mark) -> str:
     when = f", {iso(mark.start_s)} to {iso(mark.end_s)}" if mark.start_s is not None else ""
-    return (
-        f"Mark {mark.id}: {mark.rows} rows{when}, on {', '.join(mark.channels)}. {mark.note}"
-    ).strip()
+    what = f"a condition ({mark.cause})" if mark.cause else f"{mark.rows} rows"
+    return (f"Mark {mark.id}: {what}{when}, on {', '.join(mark.channels)}. {mark.note}").strip()
 
 
 def list_or_undo(detector: Detector, undo: int | None) -> None:

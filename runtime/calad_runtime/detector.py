@@ -37,10 +37,11 @@ class Detector:
         threads: int = 1,
         sensitivity: float = 1.0,
         threshold: Threshold = "auto",
+        false_alarms: float | None = None,
     ) -> None:
         self.spec, self.source = model.spec, model.source
         self.channels, self.window = model.spec.names, model.spec.window
-        self.rule = AlarmRule(model.spec.threshold, sensitivity, threshold)
+        self.rule = AlarmRule.of(model.spec, sensitivity, threshold, false_alarms)
         self.inputs = Inputs(model.spec)
         opened, self.passed_over = open_backend(backend, model, path, threads)
         self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec)
@@ -49,6 +50,7 @@ class Detector:
             model.spec,
             self.scorer,
             float(self.rule.base),
+            model.source,
         )
 
     @classmethod
@@ -61,6 +63,7 @@ class Detector:
         sensitivity: float = 1.0,
         threshold: Threshold = "auto",
         profile: Profile | None = None,
+        false_alarms: float | None = None,
     ) -> Detector:
         """Open `model.onnx`, or a model folder that has one.
 
@@ -69,11 +72,13 @@ class Detector:
         sensitivity: divides the threshold. 2 alarms more, 0.5 less.
         threshold: "auto" follows a lasting shift, "fixed" keeps the trained one; or a number.
         profile: the size of one call on a GPU, in place of the one given at export.
+        false_alarms: the budget per month, in place of the one given at training.
         """
         found = read_model(model)
         return cls(
             replace(found, profile=profile or found.profile), onnx_path(model),
             backend=backend, threads=threads, sensitivity=sensitivity, threshold=threshold,
+            false_alarms=false_alarms,
         )  # fmt: skip
 
     def score(self, values: Any, times: Any = None) -> Result:
@@ -112,7 +117,7 @@ class Detector:
             raise InputError(
                 f"Rows {first} to {last} are not within the {len(block)} rows of the data."
             )
-        clock = Clock(1, [c.hold_rows for c in self.spec.channels], self.spec.period_s, self.window)
+        clock = Clock.of(self.spec)
         part = slice(max(0, first - 64 * self.window), last + 1)
         ticks = clock.advance(block[None, part], None if times_s is None else times_s[part])
         first_tick = (

@@ -14,7 +14,7 @@ from calad_runtime.files import PathLike, check_version, read_bytes
 from calad_runtime.self_test import SelfTest
 from calad_runtime.spec import Spec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ONNX_FILE = "model.onnx"
 MANIFEST_FILE = "manifest.json"
 CHECKSUM_KEY, UNSEALED = "calad.sha256", "0" * 64
@@ -48,11 +48,12 @@ class ModelFile:
     profile: Profile
     self_test: SelfTest
     checksum: str = UNSEALED
+    format_version: int = 1
 
     def metadata(self) -> dict[str, str]:
         return {
-            "calad.format_version": str(FORMAT_VERSION),
-            "calad.spec": json.dumps(asdict(self.spec)),
+            "calad.format_version": str(self.format_version),
+            "calad.spec": json.dumps(self.spec.to_dict()),
             "calad.source": self.source,
             "calad.relevance": json.dumps(self.relevance),
             "calad.precision": self.precision,
@@ -97,7 +98,7 @@ def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
         metadata = {str(entry[1], "utf-8"): str(entry[2], "utf-8") for entry in entries}
         if seal(data) != data:
             raise ValueError("the checksum differs")
-        check_version(int(metadata["calad.format_version"]), FORMAT_VERSION, origin)
+        check_version(version := int(metadata["calad.format_version"]), FORMAT_VERSION, origin)
         _refuse_foreign(memoryview(data), "model")
         spec = Spec.from_dict(json.loads(metadata["calad.spec"]))
         return ModelFile(
@@ -109,6 +110,7 @@ def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
             profile=Profile(**json.loads(metadata["calad.profile"])),
             self_test=SelfTest.from_json(metadata["calad.self_test"], len(spec.channels)),
             checksum=metadata[CHECKSUM_KEY],
+            format_version=version,
         )
     except ModelError:
         raise

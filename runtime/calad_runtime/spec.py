@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from calad_runtime.budget import Budget
 from calad_runtime.errors import InputError
+from calad_runtime.expectations import Expectations
 from calad_runtime.limits import MOST_CHANNELS, MOST_WINDOW_ROWS
 
 # The graph reads this value as "absent". NaN would not do: TensorRT may optimise its test away.
@@ -28,14 +30,21 @@ class Channel:
     precise_span: float  # how far from its origin float32 still shows this channel's changes
     states: tuple[str, ...] = ()  # for a text channel: the word for 0, for 1, and so on
 
+    @property
+    def has_no_level(self) -> bool:
+        """As a counter: nothing depends on its level, so its origin may follow it."""
+        return self.drifting and self.precise_span < ABSENT
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Spec:
     channels: tuple[Channel, ...]
     window: int
     period_s: float | None  # None: trained without times, so every row is one tick
     threshold: float
     label_rule: Literal["threshold", "argmax"]
+    expectations: Expectations | None = None  # with `budget`: the default preset, from format 2
+    budget: Budget | None = None
 
     def __post_init__(self) -> None:
         if not (0 < len(self.channels) <= MOST_CHANNELS and 1 < self.window <= MOST_WINDOW_ROWS):
@@ -44,7 +53,24 @@ class Spec:
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Spec:
         channels = tuple(Channel(**{**c, "states": tuple(c["states"])}) for c in fields["channels"])
-        return cls(**{**fields, "channels": channels})
+        parts: dict[str, Any] = {"channels": channels}
+        if fields.get("expectations"):
+            parts["expectations"] = Expectations.from_dict(fields["expectations"])
+            curve = {name: tuple(fields["budget"][name]) for name in ("every_ticks", "peaks")}
+            parts["budget"] = Budget(**fields["budget"] | curve)
+        return cls(**fields | parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Without what format 1 lacks, unless it is in use."""
+        fields = asdict(self)
+        if self.expectations is None:
+            del fields["expectations"], fields["budget"]
+        return fields
+
+    def __setstate__(self, state: dict[str, Any] | list[Any]) -> None:
+        """Format 1 was pickled as a list of its fields."""
+        names = self.__dataclass_fields__
+        vars(self).update(zip(names, state, strict=False) if isinstance(state, list) else state)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -14,10 +14,10 @@ from support import CHANNELS, as_csv, clock_s, faulty_pump, pump, shared
 def test_the_figures_of_a_case_worked_by_hand():
     truth = np.array([0, 0, 1, 1, 1, 0, 0, 0, 1, 0], bool)
     score = np.array([np.nan, 0.1, 0.5, 2, 3, 0.2, 1.5, 0.1, 0.4, 0.1])
-    events = [SimpleNamespace(start_row=3, end_row=4), SimpleNamespace(start_row=6, end_row=6)]
+    events = [SimpleNamespace(start_row=a, end_row=b, kind="anomaly") for a, b in ((3, 4), (6, 6))]
     figures = metrics.evaluate(
         truth,
-        SimpleNamespace(score=score, label=score > 1, events=events),
+        SimpleNamespace(score=score, label=score > 1, events=events, condition=np.zeros(10)),
         np.arange(10) * 3600.0,
         window=1,
     )
@@ -28,6 +28,7 @@ def test_the_figures_of_a_case_worked_by_hand():
             "events_found": 1, "events_missed": 1, "median_delay_rows": 1, "median_delay_s": 3600,
             "false_alarms": 1, "false_alarms_per_1000_rows": 1000 / 6, "false_alarms_per_day": 4,
             "best_f1_tuned_on_these_labels": 800 / 9,
+            "conditions": 0, "false_conditions": 0, "covered_pct": 50, "condition_pct": 0,
         }
     )  # fmt: skip
 

@@ -18,6 +18,7 @@ DESCRIPTIONS = {
     "score": "The latest score; NaN while warming up",
     "threshold": "The latest threshold",
     "alarm": "1 while in alarm",
+    "conditions": "Conditions that are open",
     "stale_channels": "Channels left out of the latest score",
     "silent": "1 while the source is silent",
 }

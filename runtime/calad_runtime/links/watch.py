@@ -91,7 +91,11 @@ class Watch:
             "late_rows": self.stream.late_rows,
             "repeated_rows": self.stream.repeated_rows,
         }
-        silent = {"silent": float(self._told["source"] == "silent")}
+        kinds = [event.kind for event in self.stream.open_events]
+        silent = {
+            "conditions": float(kinds.count("condition")),
+            "silent": float(self._told["source"] == "silent"),
+        }
         return (
             {f"{name}_total": float(count) for name, count in totals.items()}
             | self._latest

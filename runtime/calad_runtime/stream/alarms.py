@@ -10,11 +10,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from calad_runtime.arrays import Flags, Ints
 from calad_runtime.backends.interface import Singles
+from calad_runtime.budget import check_budget, strictness
 from calad_runtime.errors import InputError
+from calad_runtime.spec import Spec
+from calad_runtime.stream.deviations import Tables
 
 Threshold = Literal["auto", "fixed"] | float
 
 RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
+LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts this long
 BLOCK_TICKS = 32
 BLOCK_RANK = 24  # a block's level: its 25th score of 32, so that spikes do not count
 HISTORY_BLOCKS = 88
@@ -49,10 +53,28 @@ class AlarmRule:
         self.trained = trained if isinstance(threshold, str) else float(threshold)
         self.sensitivity, self.follows = sensitivity, threshold == "auto"
         self.base = np.float32(self.trained / sensitivity)
+        self.tables: Tables | None = None  # from format 2: expected values, and their limits
+
+    @classmethod
+    def of(
+        cls, spec: Spec, sensitivity: float, threshold: Threshold, false_alarms: float | None
+    ) -> AlarmRule:
+        check_budget(false_alarms)
+        if spec.budget is None:
+            if false_alarms is not None:
+                raise InputError(
+                    "This model has no false-alarm budget. "
+                    "Train it again with the default preset, or use the sensitivity."
+                )
+            return cls(spec.threshold, sensitivity, threshold)
+        trained = spec.threshold if false_alarms is None else spec.budget.threshold(false_alarms)
+        rule = cls(trained, sensitivity, threshold)
+        rule.tables = Tables(spec, sensitivity * strictness(false_alarms or spec.budget.per_month))
+        return rule
 
 
 class Alarms:
-    """The threshold and the alarm state of streams that tick together."""
+    """The alarm state of streams that tick together, and the moving threshold of format 1."""
 
     STATE = ("block", "filled", "history", "known", "level", "raised")
 
@@ -63,6 +85,7 @@ class Alarms:
         self.known, self._streams = np.zeros(streams, np.int64), np.arange(streams)[:, None]
         self.level = np.zeros((streams, 1), np.float32)
         self.raised = np.zeros((streams, 1), bool)
+        self.high_ticks = np.zeros((streams, 1), np.int64)  # in a row, above LASTING
 
     @property
     def level(self) -> Singles:
@@ -94,12 +117,23 @@ class Alarms:
     def labels(self, scores: Singles, thresholds: Singles) -> Flags:
         """An alarm opens above the threshold and holds until the score falls well below it."""
         labels = scores > thresholds
+        if self._rule.tables is not None:
+            labels |= self._have_lasted(scores > np.float32(LASTING) * thresholds)
         if np.count_nonzero(self.raised) or (scores.shape[1] > 1 and labels.any()):
             settled = labels | ~(scores >= RELEASE * thresholds)
             latest = np.maximum.accumulate(settled * np.arange(1, scores.shape[1] + 1), axis=1)
             labels = np.take_along_axis(np.hstack([self.raised, labels]), latest, 1)
         self.raised = labels[:, -1:].copy()
         return labels
+
+    def _have_lasted(self, high: Flags) -> Flags:
+        if not np.count_nonzero(high):
+            self.high_ticks[:] = 0
+            return high
+        place = np.arange(1, high.shape[1] + 1)
+        run = place - np.maximum.accumulate(np.where(high, -self.high_ticks, place), axis=1)
+        self.high_ticks = np.minimum(run[:, -1:], LASTING_TICKS)
+        return run >= LASTING_TICKS
 
     def _close(self, ranked: Singles) -> Singles:
         """The usual level after each of the sorted blocks (streams, blocks, ticks)."""

@@ -2,6 +2,7 @@
 
 A row belongs to the tick nearest to its time. A tick is taken when its first row arrives, with
 the latest good value of every channel; further rows of that tick count from the next one.
+From format 2, a spike among those rows takes the place of the latest value.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calad_runtime.arrays import Flags, Floats, Ints
+from calad_runtime.spec import Spec
 
 NEVER = -(2**60)
 
@@ -37,20 +39,38 @@ class Clock:
     )
 
     def __init__(
-        self, streams: int, hold_rows: Sequence[int], period_s: float | None, window: int
+        self,
+        streams: int,
+        hold_rows: Sequence[int],
+        period_s: float | None,
+        window: int,
+        keeps_spikes: bool = False,
     ) -> None:
         self._hold_rows, self.period_s, self._window = np.array(hold_rows), period_s, window
         self.held = np.full((streams, len(hold_rows)), np.nan)
         self.seen_tick = np.full(self.held.shape, NEVER)
         self.tick = -1
+        self._keeps_spikes = keeps_spikes
+        # Of each channel: its value at the last tick, and its lowest and highest since.
+        self.between = np.full((3, *self.held.shape), np.nan)
+        self.is_between = False  # a row has come since the last tick
         self.anchor_s = self.newest_s = -np.inf
         self.late_run = self.late_rows = self.repeated_rows = 0
+
+    @classmethod
+    def of(cls, spec: Spec, streams: int = 1) -> Clock:
+        hold_rows = [channel.hold_rows for channel in spec.channels]
+        return cls(streams, hold_rows, spec.period_s, spec.window, spec.expectations is not None)
+
+    @property
+    def saved(self) -> tuple[str, ...]:
+        return (*self.STATE, "between", "is_between") if self._keeps_spikes else self.STATE
 
     def advance(self, values: Floats, times_s: Floats | None) -> Ticks:
         """Take (streams, rows, channels) and give the ticks that these rows bring."""
         rows = values.shape[1]
         if times_s is None or self._are_next_ticks(times_s):
-            if np.count_nonzero(np.isfinite(values)) == values.size:
+            if not self.is_between and np.count_nonzero(np.isfinite(values)) == values.size:
                 self.tick += rows
                 self.held[:], self.seen_tick[:] = values[:, -1], self.tick
                 return Ticks(values, None, None)
@@ -118,6 +138,30 @@ class Clock:
         self.anchor_s = float(anchors_s[-1])
         return anchors_s
 
+    def _with_spikes(self, values: Floats, held: Floats, takes_tick: Flags) -> Floats:
+        """For each row that takes a tick: its held value, or a spike since the tick before.
+
+        A spike is what lies furthest outside the span of the two ticks' own values.
+        """
+        takers = np.flatnonzero(takes_tick)
+        if not self.is_between:
+            self.between[0], self.between[1:] = held[:, 0], np.nan
+        rows = np.where(np.isfinite(values), values, np.nan)
+        nothing = np.full_like(rows[:, :1], np.nan)
+        low, high = (
+            extreme.reduceat(
+                np.concatenate([so_far[:, None], rows, nothing], 1), np.r_[0, takers + 2], 1
+            )
+            for extreme, so_far in zip((np.fmin, np.fmax), self.between[1:], strict=True)
+        )
+        ends = np.concatenate([self.between[0][:, None], held[:, takers + 1]], axis=1)
+        self.between = np.stack([ends[:, -1], low[:, -1], high[:, -1]])
+        self.is_between = not takes_tick[-1]
+        below = np.fmin(ends[:, :-1], ends[:, 1:]) - low[:, :-1]
+        above = high[:, :-1] - np.fmax(ends[:, :-1], ends[:, 1:])
+        spike = np.where(above >= below, high[:, :-1], low[:, :-1])
+        return np.where(np.maximum(above, below) > 0, spike, ends[:, 1:])
+
     def _hold(self, values: Floats, steps: Ints, gaps: Flags) -> Ticks:
         """Carry good values forward, through empty cells and through ticks that got no row."""
         row_tick = self.tick + np.cumsum(steps)
@@ -141,6 +185,10 @@ class Clock:
         known = row + (ticks_early == 0)  # a skipped tick knows only the rows before it
         age_rows = (row_tick[row] - ticks_early)[:, None] - seen[:, known]
         on_clock = np.where(age_rows <= self._hold_rows, held[:, known], np.nan)
+        if self._keeps_spikes and (self.is_between or not brought.all()):
+            taken, chosen = of_row[brought > 0], self._with_spikes(values, held, brought > 0)
+            is_usable = ~np.isnan(on_clock[:, taken]) & ~gaps[brought > 0, None]
+            on_clock[:, taken] = np.where(is_usable, chosen, on_clock[:, taken])
         return Ticks(
             on_clock, gaps[row] if gaps.any() else None, None if (brought == 1).all() else of_row
         )

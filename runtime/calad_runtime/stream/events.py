@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -14,11 +15,18 @@ from calad_runtime.inputs import iso
 QUIET_ROWS = 16  # an event closes after this many rows without an alarm
 MOST_BLAMED = 5
 LEAST_SHARE = 0.4  # of the largest contribution, for a channel to be named
+MESSAGES = {
+    "frozen": "{name} is frozen at {measured}",
+    "deviation": "{name} is {gap} the expected {expected}",
+    "range": "{name} is {gap} the end of its usual range, {expected}",
+    "rough": "{name} moves by {measured} a row, where at most {expected} is expected",
+    "shift": "{name} stays unlike its training: {measured} against {expected}",
+}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Event:
-    """One stretch of alarm. Rows count from the stream's first; times are None without times."""
+    """An anomaly or a condition. Rows count from the stream's first; times may be None."""
 
     stream: int = 0
     start_row: int
@@ -31,6 +39,30 @@ class Event:
     threshold: float  # at the peak
     channels: tuple[str, ...] = ()  # most to blame first
     is_open: bool = True
+    kind: str = "anomaly"  # or "condition", whose peak_score is its size in limits
+    # Only for a condition, about its first channel: lately while open, at the peak once closed.
+    cause: str | None = None  # frozen, deviation, range, rough or shift
+    measured: float | None = None
+    expected: float | None = None
+
+    @property
+    def closed_row(self) -> int:
+        """The row whose push closes it."""
+        return self.end_row + QUIET_ROWS * (self.kind == "anomaly")
+
+    @property
+    def message(self) -> str:
+        """One sentence for a person."""
+        if self.measured is None or self.expected is None:
+            return f"unusual behaviour of {', '.join(self.channels) or 'the machine'}"
+        gap = self.measured - self.expected
+        decimals = min(max(1 - math.floor(math.log10(abs(gap) or 1)), 0), 12)
+        return MESSAGES[str(self.cause)].format(
+            name=self.channels[0],
+            measured=f"{self.measured:.{decimals}f}",
+            expected=f"{self.expected:.{decimals}f}",
+            gap=f"{abs(gap):.{decimals}f} {'above' if gap > 0 else 'below'}",
+        )
 
     def to_json(self, *, zoned: bool = True) -> dict[str, Any]:
         fields = asdict(self)
@@ -38,7 +70,12 @@ class Event:
             name: iso(fields.pop(f"{name}_s"), zoned=zoned) for name in ("start", "end", "peak")
         }
         rounded = {name: float(f"{fields[name]:.6g}") for name in ("peak_score", "threshold")}
-        return times | fields | rounded
+        return times | fields | rounded | {"message": self.message}
+
+
+def event_from(fields: dict[str, Any]) -> Event:
+    """The inverse of `asdict`, after JSON."""
+    return Event(**{**fields, "channels": tuple(fields["channels"])})
 
 
 def blamed(

@@ -1,12 +1,13 @@
-"""Streams that tick together. Every score takes this path: clock, window, model, alarm, event.
+"""Streams that tick together. Every score takes this path: clock, window, model, slow path, event.
 
 Along it, `count_nonzero` stands for `any` and `maximum` for `clip`: on one row they cost a third.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ from calad_runtime.files import Arrays
 from calad_runtime.spec import ABSENT, LARGEST_VALUE, Spec
 from calad_runtime.stream.alarms import AlarmRule, Alarms
 from calad_runtime.stream.clock import Clock, Ticks
-from calad_runtime.stream.events import Event, Events
+from calad_runtime.stream.conditions import Moment
+from calad_runtime.stream.events import Event, Events, event_from
 from calad_runtime.stream.marks import Marks
+from calad_runtime.stream.recent import Recent
+from calad_runtime.stream.slow import SlowPath
 from calad_runtime.stream.windows import WindowScorer
 
 BLOCK_WINDOWS = 1536  # worked on at one time, unless a GPU takes more
-SPARE_ROWS = 32  # room behind the window, so that most pushes move no old row
 
 
 class Columns(NamedTuple):
@@ -36,12 +39,21 @@ class Columns(NamedTuple):
     marked: Flags
     contribution: Singles
     stale: Flags
+    condition: Flags
 
     def each(self, change: Callable[[NDArray[Any]], NDArray[Any]]) -> Columns:
         return Columns._make(map(change, self))
 
 
-FIELDS = Columns._fields
+class Scores(NamedTuple):
+    """What the model says of ticks, before any rule."""
+
+    score: Singles
+    by_graph: NDArray[np.int32]
+    probabilities: Singles
+    contribution: Singles
+    stale: Flags
+    marked: Flags
 
 
 class Group:
@@ -49,20 +61,16 @@ class Group:
         self, streams: int, spec: Spec, scorer: WindowScorer, rule: AlarmRule, marks: Marks
     ) -> None:
         self._spec, self._scorer, self._rule, self._marks = spec, scorer, rule, marks
-        self._monitored = np.array([channel.role == "monitored" for channel in spec.channels])
         self._block_rows = max(1, max(BLOCK_WINDOWS, scorer.backend.batch_windows) // streams)
         self._by_argmax = spec.label_rule == "argmax" and rule.follows and rule.sensitivity == 1
-        self.clock = Clock(
-            streams, [c.hold_rows for c in spec.channels], spec.period_s, spec.window
-        )
+        self.clock = Clock.of(spec, streams)
+        self.recent = Recent(streams, spec)
+        self.slow = SlowPath(streams, spec.names, rule, marks.accepts) if rule.tables else None
         self.alarms = Alarms(streams, rule)
         self.events = Events(streams, spec.names)
         self.rows = 0
+        self._time_s: float | None = None  # of the latest row
         shape = (streams, 1, len(spec.channels))
-        self._recent = np.full((streams, spec.window + SPARE_ROWS, shape[2]), ABSENT)
-        self._end = spec.window - 1
-        self._present_ticks = np.zeros(shape, np.int64)
-        self._all_present = False
         no = np.zeros(shape[:2], bool)
         self._latest = Columns(
             score=np.full(no.shape, np.nan, np.float32),
@@ -72,6 +80,7 @@ class Group:
             marked=no,
             contribution=np.zeros(shape, np.float32),
             stale=np.ones(shape, bool),
+            condition=no,
         )
 
     def advance(
@@ -98,15 +107,22 @@ class Group:
         self, values: Floats, times_s: Floats | None
     ) -> tuple[Columns, list[Event], list[Event]]:
         ticks = self.clock.advance(values, times_s)
+
+        def moment_of(tick: int) -> Moment:
+            row = tick if ticks.of_row is None else int(np.searchsorted(ticks.of_row, tick))
+            return self.rows + row, None if times_s is None else float(times_s[row])
+
         columns = (
-            self._judge(ticks) if ticks.values.shape[1] else self._latest.each(lambda a: a[:, :0])
+            self._judge(ticks, moment_of)
+            if ticks.values.shape[1]
+            else self._latest.each(lambda a: a[:, :0])
         )
         if ticks.of_row is not None:  # a row that brings no tick repeats the result before it
             pairs = zip(self._latest, columns, strict=True)
             columns = Columns._make(
                 np.concatenate(pair, axis=1)[:, ticks.of_row + 1] for pair in pairs
             )
-        self._latest = columns.each(lambda a: a[:, -1:].copy())
+        self._latest = Columns._make([column[:, -1:].copy() for column in columns])
         opened, closed = self.events.update(
             self.rows,
             times_s,
@@ -115,82 +131,112 @@ class Group:
             columns.threshold,
             columns.contribution,
         )
+        if self.slow:
+            opened += [event for event in self.slow.news if event.is_open]
+            closed += [event for event in self.slow.news if not event.is_open]
+            self.slow.news = []
+            opened.sort(key=lambda event: (event.start_row, event.stream))
+            closed.sort(key=lambda event: (event.closed_row, event.stream, event.kind))
         self.rows += values.shape[1]
+        self._time_s = None if times_s is None else float(times_s[-1])
         return columns, closed, opened
 
-    def _judge(self, ticks: Ticks) -> Columns:
+    def open_events(self) -> list[Event]:
+        conditions = [e for own in self.slow.conditions for e in own.open] if self.slow else []
+        return [
+            *map(self.events.current, self.events.open),
+            *(replace(e, end_row=self.rows - 1, end_s=self._time_s) for e in conditions),
+        ]
+
+    def _judge(self, ticks: Ticks, moment_of: Callable[[int], Moment]) -> Columns:
         values = np.minimum(np.maximum(ticks.values, -LARGEST_VALUE), LARGEST_VALUE)
-        stale, blind = np.isnan(values), None
-        if not self._all_present or ticks.restarts is not None or np.count_nonzero(stale):
-            values[stale] = ABSENT
-            stale, blind = self._left_out(stale, ticks.restarts)
-        series = self._extend(values)
+        score, by_graph, probabilities, contribution, stale, marked = self._score(
+            values, ticks.restarts
+        )
+        alarming = np.where(marked, np.float32(0), score) if self._marks else score
+        drift = condition = np.zeros(score.shape, bool)
+        if self._by_argmax:  # equation 12, and the score at which it would tip
+            label = (by_graph == 1) & (alarming > 0)
+            threshold = 1 - probabilities[..., 1:].max(axis=-1)
+            return Columns(
+                score, label, threshold, drift, marked, contribution, stale, condition.copy()
+            )
+        if self.slow:
+            unmarked = contribution * ~marked[..., None] if self._marks else contribution
+            threshold, drift, condition, accepted = self.slow.advance(
+                values, ticks.restarts, score, unmarked, moment_of
+            )
+            marked = marked | accepted
+        else:
+            threshold = self.alarms.thresholds(alarming)
+            drift = threshold > self._rule.base
+        label = self.alarms.labels(alarming, threshold)
+        return Columns(score, label, threshold, drift, marked, contribution, stale, condition)
+
+    def _score(self, values: Floats, restarts: Flags | None) -> Scores:
+        missing = np.isnan(values)
+        if self.recent.is_whole and restarts is None and not np.count_nonzero(missing):
+            return self._ask_model(values, missing, None)
+        if self.slow is None:
+            return self._ask_model(values, *self.recent.left_out(missing, restarts))
+        # A stream's first window is real. Later, a start is scored from its first tick.
+        resumes = self.recent.resumes(missing, restarts)
+        warming_ticks = max(0, self._spec.window - self.slow.ticks)
+        resumes[:, :warming_ticks] = False
+        if restarts is not None:
+            restarts = restarts & (np.arange(len(restarts)) < warming_ticks)
+        parts = []
+        for first, end in pairwise(
+            sorted({0, *np.flatnonzero(resumes.any(axis=0)), values.shape[1]})
+        ):
+            self.recent.fill(resumes[:, first], values[:, first])
+            left_out = self.recent.left_out(
+                missing[:, first:end], None if restarts is None else restarts[first:end]
+            )
+            parts.append(self._ask_model(values[:, first:end], *left_out))
+        return Scores._make(np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+
+    def _ask_model(self, values: Floats, stale: Flags, blind: Flags | None) -> Scores:
+        series = self.recent.extend(values if blind is None else np.nan_to_num(values, nan=ABSENT))
         score, by_graph, probabilities, contribution = self._scorer(series)
         if blind is not None:
             score[blind], contribution[blind] = np.nan, 0
         marked = self._marks.excuse(series, score, contribution)
-        alarming = np.where(marked, np.float32(0), score) if self._marks else score
-        if self._by_argmax:  # equation 12, and the score at which it would tip
-            label = (by_graph == 1) & (alarming > 0)
-            threshold = 1 - probabilities[..., 1:].max(axis=-1)
-            drift = np.zeros_like(label)
-        else:
-            threshold = self.alarms.thresholds(alarming)
-            label = self.alarms.labels(alarming, threshold)
-            drift = threshold > self._rule.base
-        return Columns(score, label, threshold, drift, marked, contribution, stale)
+        return Scores(score, by_graph, probabilities, contribution, stale, marked)
 
-    def _left_out(self, missing: Flags, restarts: Flags | None) -> tuple[Flags, Flags]:
-        """The channels that each tick's window lacks, and the ticks that leave nothing to score."""
-        place = np.arange(1, missing.shape[1] + 1)[:, None]
-        broken_at = np.where(missing, place, -self._present_ticks)
-        if restarts is not None:
-            broken_at[:, restarts] = np.maximum(broken_at, place - 1)[:, restarts]
-        present_ticks = np.minimum(
-            place - np.maximum.accumulate(broken_at, axis=1), self._spec.window
+    def _attributes(self) -> Iterator[tuple[str, Any, str]]:
+        """All that is saved as it is: its name in the file, its owner and its name there."""
+        yield "present_ticks", self.recent, "present_ticks"
+        yield "blame", self.events, "blame"
+        yield from ((name, self.clock, name) for name in self.clock.saved)
+        yield from (
+            (name, self.alarms, name)
+            for name in (("raised", "high_ticks") if self.slow else Alarms.STATE)
         )
-        stale = present_ticks < self._spec.window
-        self._present_ticks, self._all_present = present_ticks[:, -1:], not stale[:, -1].any()
-        blind = stale[..., self._monitored].all(axis=-1)
-        return np.where(blind[..., None], missing, stale), blind
-
-    def _extend(self, values: Floats) -> Floats:
-        """The new ticks, after enough old ones to fill the first window."""
-        lead_rows, end = self._spec.window - 1, self._end + values.shape[1]
-        if end <= self._recent.shape[1]:
-            self._recent[:, self._end : end] = values
-            series, self._end = self._recent[:, self._end - lead_rows : end], end
-            return series
-        series = np.concatenate([self._lead(), values], axis=1)
-        self._recent[:, :lead_rows], self._end = series[:, -lead_rows:], lead_rows
-        return series
-
-    def _lead(self) -> Floats:
-        return self._recent[:, self._end - self._spec.window + 1 : self._end]
+        for prefix, part in self.slow.parts() if self.slow else ():
+            yield from ((f"{prefix}.{name}", part, name) for name in part.STATE)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         arrays: Arrays = {
-            "lead": self._lead(),
-            "present_ticks": self._present_ticks,
-            "blame": self.events.blame,
+            key: np.asarray(getattr(part, name)) for key, part, name in self._attributes()
         }
-        arrays |= {
-            f"latest.{name}": array for name, array in zip(FIELDS, self._latest, strict=True)
-        }
-        for part in (self.clock, self.alarms):
-            arrays |= {name: np.asarray(getattr(part, name)) for name in part.STATE}
-        return {"rows": self.rows, "events": [asdict(e) for e in self.events.open.values()]}, arrays
+        arrays |= {f"latest.{name}": array for name, array in self._latest._asdict().items()}
+        header = {"rows": self.rows, "events": [asdict(e) for e in self.events.open.values()]}
+        if self.slow:
+            header |= {"episodes": self.slow.episodes(), "time_s": self._time_s}
+        return header, arrays | {"lead": self.recent.lead}
 
     def restore(self, header: dict[str, Any], arrays: Arrays) -> None:
+        arrays = {"latest.condition": self._latest.condition, **arrays}  # format 1 has none
         for name, fresh in self.state()[1].items():
             if (arrays[name].shape, arrays[name].dtype) != (fresh.shape, fresh.dtype):
                 raise ValueError(f"{name} does not fit the model")
-        self._lead()[:], self._present_ticks = arrays["lead"], arrays["present_ticks"]
-        self._latest = Columns._make(arrays[f"latest.{name}"] for name in FIELDS)
-        for part in (self.clock, self.alarms):
-            for name in part.STATE:
-                setattr(part, name, arrays[name] if arrays[name].ndim else arrays[name].item())
-        self.rows, self.events.blame = int(header["rows"]), arrays["blame"]
-        self.events.open = {
-            e["stream"]: Event(**{**e, "channels": tuple(e["channels"])}) for e in header["events"]
-        }
+        for key, part, name in self._attributes():
+            setattr(part, name, arrays[key] if arrays[key].ndim else arrays[key].item())
+        self.recent.lead[:], self.recent.is_whole = arrays["lead"], False
+        self._latest = Columns._make(arrays[f"latest.{name}"] for name in Columns._fields)
+        self.rows = int(header["rows"])
+        self.events.open = {e["stream"]: event_from(e) for e in header["events"]}
+        if self.slow:
+            self.slow.resume(header["episodes"])
+            self._time_s = header["time_s"]

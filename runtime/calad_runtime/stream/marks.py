@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,17 @@ from calad_runtime.errors import InputError, ModelError
 from calad_runtime.files import load_arrays, save_arrays
 from calad_runtime.spec import ABSENT, Spec
 from calad_runtime.stream.alarms import RELEASE
-from calad_runtime.stream.events import blamed
+from calad_runtime.stream.events import Event, blamed
+from calad_runtime.stream.health import Finding
 from calad_runtime.stream.windows import WindowScorer
 
-MARKS_KIND, MARKS_VERSION = "file of marks", 1
+MARKS_KIND, MARKS_VERSION = "file of marks", 2
 MOST_WINDOWS = 512  # of one mark; a longer one is thinned
 BINS = 8
 SHAPE_SLACK = 0.5  # how far a shape may be from a marked one, relative to that one's size
 STRENGTH_SLACK = 1.6  # how much more a channel may contribute than it did when marked
 NORMAL_MOTION = 6.0  # added to a squared size: a recurrence meets other normal values
+ACCEPTED_GROWTH = 1.5  # an accepted condition comes back when it has grown by this
 BLOCK = 32  # suspect windows that are compared at one time
 
 
@@ -36,6 +39,10 @@ class Mark:
     end_s: float | None
     rows: int
     channels: tuple[str, ...]  # those that stood out
+    # For an accepted condition, on the first channel:
+    cause: str | None = None
+    size: float | None = None  # signed, in limits
+    model: str | None = None  # a retrained model expects other values, and ignores it
 
 
 class Patterns(NamedTuple):
@@ -50,9 +57,15 @@ class Marks:
     """Kept beside the model as plain rows, so that they outlast a retraining."""
 
     def __init__(
-        self, path: Path | None, spec: Spec, scorer: WindowScorer, threshold: float
+        self,
+        path: Path | None,
+        spec: Spec,
+        scorer: WindowScorer,
+        threshold: float,
+        source: str = "",
     ) -> None:
         self.path, self._spec, self._scorer = path, spec, scorer
+        self._source = source
         self._calm = RELEASE * threshold
         self._lock, self._stamp, self._next_id = threading.RLock(), (0, 0), 1
         self._stored: dict[Mark, tuple[list[str], Floats]] = {}
@@ -87,6 +100,38 @@ class Marks:
             )
             self._save({**self._stored, mark: (list(names), series)}, mark.id + 1)
         return mark
+
+    def accept(self, event: Event, *, note: str = "") -> Mark:
+        """Take a condition for the new normal, at its size so far."""
+        if event.measured is None or event.expected is None:
+            raise InputError("That event is no condition. Mark its rows instead.")
+        with self._lock:
+            self.refresh()
+            mark = Mark(
+                id=self._next_id,
+                note=note,
+                start_s=event.start_s,
+                end_s=event.end_s,
+                rows=event.end_row - event.start_row + 1,
+                channels=event.channels,
+                cause=event.cause,
+                size=math.copysign(event.peak_score, event.measured - event.expected),
+                model=self._source,
+            )
+            nothing = np.zeros((0, len(self._spec.names)))
+            self._save({**self._stored, mark: (list(self._spec.names), nothing)}, mark.id + 1)
+        return mark
+
+    def accepts(self, channel: str, finding: Finding) -> bool:
+        has_side = finding.cause in ("deviation", "range")
+        return any(
+            (mark.model, mark.cause) == (self._source, finding.cause)
+            and channel in mark.channels
+            and finding.size <= ACCEPTED_GROWTH * abs(mark.size)
+            and not (has_side and mark.size * (finding.measured - finding.expected) < 0)
+            for mark in self._stored
+            if mark.size is not None
+        )
 
     def remove(self, id: int) -> None:
         with self._lock:
@@ -143,10 +188,11 @@ class Marks:
 
     def _save(self, stored: dict[Mark, tuple[list[str], Floats]], next_id: int) -> None:
         if self.path:
-            marks = [asdict(mark) | {"columns": names} for mark, (names, _) in stored.items()]
+            marks = [_fields(mark) | {"columns": names} for mark, (names, _) in stored.items()]
+            version = MARKS_VERSION if any(mark.cause for mark in stored) else 1
             arrays = {str(mark.id): series for mark, (_, series) in stored.items()}
             save_arrays(
-                self.path, MARKS_KIND, MARKS_VERSION, {"marks": marks, "next_id": next_id}, arrays
+                self.path, MARKS_KIND, version, {"marks": marks, "next_id": next_id}, arrays
             )
         self._use(stored, next_id)
 
@@ -192,3 +238,10 @@ class Marks:
         )
         parts = [*np.array_split(scaled, BINS, axis=1), scaled[:, -1:]]
         return np.hstack([part.mean(axis=1) for part in parts]).clip(-1e4, 1e4)
+
+
+def _fields(mark: Mark) -> dict[str, Any]:
+    """A pattern's mark is stored as in version 1."""
+    return {
+        k: v for k, v in asdict(mark).items() if mark.cause or k not in ("cause", "size", "model")
+    }

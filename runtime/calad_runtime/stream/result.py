@@ -19,12 +19,17 @@ class Result:
     score: Singles  # higher is more anomalous; NaN while warming up
     label: NDArray[np.int8]  # 1 in alarm
     threshold: Singles
-    drift: Flags  # the threshold has risen, to follow a lasting shift of the scores
+    drift: Flags  # the threshold has risen, because of a lasting shift
     marked: Flags  # like a pattern that an operator marked as normal, so no alarm
     contribution: Singles  # (..., channels): how much each channel is to blame
     stale: Flags  # (..., channels): left out of the score, for want of values
     events: tuple[Event, ...]  # closed by these rows; `Detector.score` adds one still open
     opened: tuple[Event, ...]  # opened by these rows
+    condition: NDArray[np.int8] = None  # type: ignore[assignment]  # 1 while one is open
+
+    def __post_init__(self) -> None:
+        if self.condition is None:
+            object.__setattr__(self, "condition", np.zeros_like(self.label))
 
     @property
     def status(self) -> NDArray[np.str_]:

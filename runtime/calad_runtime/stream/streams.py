@@ -20,7 +20,7 @@ from calad_runtime.stream.marks import Mark, Marks
 from calad_runtime.stream.result import Result
 from calad_runtime.stream.windows import WindowScorer
 
-STATE_KIND, STATE_VERSION = "stream state", 1
+STATE_KIND, STATE_VERSION = "stream state", 2
 
 
 class Loaded(Protocol):
@@ -65,7 +65,7 @@ class Streams:
     @property
     def open_events(self) -> tuple[Event, ...]:
         with self._lock:
-            return tuple(map(self._group.events.current, self._group.events.open))
+            return tuple(self._group.open_events())
 
     def push(self, values: Any, time: Any = None) -> Result:
         """One tick (streams, channels) gives one entry per stream.
@@ -93,7 +93,7 @@ class Streams:
             save_arrays(
                 path,
                 STATE_KIND,
-                STATE_VERSION,
+                STATE_VERSION if self._group.slow else 1,
                 {"model": self._detector.source, "bookmark": self.bookmark, **header},
                 arrays,
             )
@@ -146,6 +146,8 @@ class Stream(Streams):
 
     def mark_normal(self, start: Event | Any, end: Any = None, *, note: str = "") -> Mark:
         """Mark an event, or the rows from one time to another, as normal for this model."""
+        if isinstance(start, Event) and start.kind == "condition":
+            return self._detector.marks.accept(start, note=note)
         with self._lock:
             values, times_s = self.remembered()
             first_row = self.rows - len(values)
@@ -211,4 +213,5 @@ def _result(columns: Columns, closed: list[Event], opened: list[Event]) -> Resul
         stale=columns.stale,
         events=tuple(closed),
         opened=tuple(opened),
+        condition=columns.condition.view(np.int8),
     )

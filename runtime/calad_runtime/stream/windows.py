@@ -18,8 +18,8 @@ class WindowScorer:
         self.backend, self._window = backend, spec.window
         self._origin = np.array([channel.origin for channel in spec.channels])
         self._shifts = bool(self._origin.any())
-        self._drifts = any(channel.drifting for channel in spec.channels)
-        self._span = np.array([c.precise_span if c.drifting else np.inf for c in spec.channels])
+        self._drifts = any(channel.has_no_level for channel in spec.channels)
+        self._span = np.array([c.precise_span if c.has_no_level else np.inf for c in spec.channels])
 
     def __call__(self, series: Floats) -> Outputs:
         """`series` is (streams, rows, channels), with ABSENT for a stale value."""
