@@ -24,7 +24,7 @@ lint: install
 
 install: $(VENV)/installed-dev
 
-$(VENV)/installed: pyproject.toml constraints.txt
+$(VENV)/installed: pyproject.toml constraints.txt $(wildcard runtime/c/*.[ch])
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) -e .
 	touch $@

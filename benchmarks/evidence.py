@@ -38,10 +38,10 @@ def scores_by_choice(model, values):
     shares = kept * sum(WEIGHTS) / (kept * torch.tensor(WEIGHTS)).sum(1, keepdim=True)
     parts = [torch.zeros(len(CHOICES), spec.window - 1)]
     for first in range(0, len(values) - spec.window + 1, CHUNK_WINDOWS):
-        windows, _, present, newest = scorer._cut_and_scale(
+        windows, mean, present, newest = scorer._cut_and_scale(
             series[:, first : first + CHUNK_WINDOWS + spec.window - 1]
         )
-        seen, _ = scorer.observe(windows, newest)
+        seen, _ = scorer.observe(windows, mean, newest)
         sizes = scorer.evidence.sizes(seen, present, scorer._watched(present))
         parts.append(
             torch.stack(

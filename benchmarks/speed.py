@@ -1,11 +1,15 @@
-"""Speed beside the reference scorer, on one thread with 55 channels, as ratios within one run.
+"""Speed beside the reference scorer, as ratios within one run.
 
 The reference is the authors' network at its published size: one token per row, window 200.
-Usage: python benchmarks/speed.py
+Usage: python benchmarks/speed.py [CHANNELS...]
 """
 
 import contextlib
+import copy
+import ctypes
 import io
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -13,18 +17,22 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from sklearn.ensemble import IsolationForest
 from torch import nn
 
 from calad_edge import CALAD
-from calad_runtime import Detector
+from calad_export.c_sources import SOURCES
+from calad_runtime import BackendError, Detector
+from calad_runtime.backends.native import LIBRARY, address
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
 
-CHANNELS, REFERENCE_WINDOW, BATCH, STREAMS, ROUNDS = 55, 200, 50, 256, 7
+REFERENCE_WINDOW, BATCH, STREAMS, ROUNDS, PEAK_ROUNDS = 200, 50, 256, 7, 1_000_000
+EAGER, ONE_WINDOW = "reference, PyTorch eager", "reference, ONNX, one window"
 
 
-def reference():
+def reference(channels):
     layers = [nn.TransformerEncoderLayer(8, 2, 16, batch_first=True) for _ in range(2)]
-    return nn.Sequential(nn.Linear(CHANNELS, 8), *layers, nn.Flatten(), nn.Linear(1600, 10)).eval()
+    return nn.Sequential(nn.Linear(channels, 8), *layers, nn.Flatten(), nn.Linear(1600, 10)).eval()
 
 
 def plain_export(module, example):
@@ -54,62 +62,119 @@ def measure(contenders):
     return taken_s
 
 
-def compare(title, values, session, eager):
-    with tempfile.TemporaryDirectory() as folder:
-        estimator = CALAD(device="cpu").fit(values[:3000])
-        detector = Detector.load(estimator.save(Path(folder) / "model"), "cpu", threads=1)
+def c_helpers(folder):
+    library = folder / "push.so"
+    source = Path(__file__).with_name("push.c")
+    subprocess.run(
+        ["cc", "-O2", "-fPIC", "-shared", f"-I{SOURCES}", source, LIBRARY, "-o", library],
+        check=True,
+    )
+    return ctypes.CDLL(str(library))
+
+
+def operations(scorer):
+    """Multiplications and additions for one row in a block, without padding."""
+    evidence, channels, monitored = scorer.evidence, len(scorer.gain), len(scorer.monitored)
+    patch = scorer.network.restored_rows
+    network = patch * channels * 16 + patch * monitored * 32 + 2 * 16 * 16 + 3 * 16 * 32 + 10 * 16
+    return 2 * (network + 15 * evidence.patterns.size * monitored + 7 * channels * monitored)
+
+
+def gpu_contenders(folder, scorer, values):
+    contenders = {}
+    for backend in ("tensorrt", "cuda"):
+        try:
+            detector = Detector.load(folder, backend)
+        except BackendError:
+            continue
+        contenders[f"score, {backend}"] = (lambda d=detector: d.score(values), len(values), 3)
+    if torch.cuda.is_available():
+        on_gpu, series = copy.deepcopy(scorer).cuda(), torch.tensor(values[None, :4096]).float()
+        windows = series.shape[1] - scorer.window + 1
+        contenders["our model, PyTorch eager, GPU"] = (
+            lambda: on_gpu(series.cuda())[0].cpu(),
+            windows,
+            3,
+        )
+    return contenders
+
+
+def compare(title, values, folder):
+    eager = reference(values.shape[1])
+    session = plain_export(eager, torch.zeros(2, REFERENCE_WINDOW, values.shape[1]))
+    estimator = CALAD(device="cpu").fit(values[:3000])
+    model, helpers = estimator.save(folder / "model"), c_helpers(folder)
+    native, two, graph = (
+        Detector.load(model, *how) for how in (["native"], ["native", 2], ["cpu"])
+    )
+    forest = IsolationForest(random_state=0).fit(values[:3000])
     series = torch.tensor(values, dtype=torch.float32)
     windows = series.unfold(0, REFERENCE_WINDOW, 1).transpose(1, 2)[:BATCH].contiguous()
-    batch, own = windows.numpy(), series[None, : 95 + detector.window]
-    stream, group, rows = detector.stream(), detector.streams(STREAMS), iter(values)
-    stream.push(values[-200:])
+    batch, group = windows.numpy(), native.streams(STREAMS)
     group.push(np.stack([values[:100]] * STREAMS))
     ticks = iter(
         np.lib.stride_tricks.sliding_window_view(values[100:], STREAMS, axis=0).swapaxes(1, 2)
     )
-    with torch.inference_mode():
-        taken_s = measure(
-            {
-                "Detector.score": (lambda: detector.score(values), len(values), 1),
-                "(a) reference, PyTorch eager": (lambda: eager(windows), BATCH, 3),
-                "(b) reference, plain ONNX": (lambda: session.run(None, {"x": batch}), BATCH, 5),
-                "(c) our model, PyTorch eager": (lambda: estimator.model_.scorer(own), 96, 10),
-                "reference, plain ONNX, one window": (
-                    lambda: session.run(None, {"x": batch[:1]}),
-                    1,
-                    300,
-                ),
-                "push, one row": (lambda: stream.push(next(rows)), 1, 600),
-                f"push, {STREAMS} streams": (lambda: group.push(next(ticks)), STREAMS, 10),
-            }
+
+    def pushes(detector):
+        stream, rows = detector.stream(), iter(values[200:])
+        stream.push(values[:200])
+        return lambda: stream.push(next(rows)), 1, 600
+
+    def push_from_c():
+        assert not helpers.push_rows(
+            *map(ctypes.c_void_p, (native.core.model, address(values))), len(values)
         )
-    medians = {name: float(np.median(each)) for name, each in taken_s.items()}
-    print(f"\n{title}")
-    for name, median_s in medians.items():
-        print(f"  {name:36}{median_s * 1e6:9.1f} us per row{1 / median_s:10,.0f} rows/s")
-    ours, a, b, c, single, push, many = medians.values()
-    print(f"  Detector.score is {a / ours:.1f} x (a), {b / ours:.1f} x (b), {c / ours:.1f} x (c)")
-    p99 = np.quantile(taken_s["push, one row"], 0.99)
-    print(
-        f"  push takes {push / single:.2f} of one reference window; 99th percentile "
-        f"{p99 / single:.2f} ({p99 * 1e6:.0f} us)"
-    )
-    print(
-        f"  {STREAMS} streams per tick give {push / many:.1f} x the rows per second of "
-        "single pushes"
-    )
+
+    contenders = {
+        "score, native": (lambda: native.score(values), len(values), 3),
+        "score, native, 2 threads": (lambda: two.score(values), len(values), 3),
+        "score, ONNX Runtime": (lambda: graph.score(values), len(values), 1),
+        "IsolationForest": (lambda: forest.score_samples(values), len(values), 1),
+        EAGER: (lambda: eager(windows), BATCH, 3),
+        ONE_WINDOW: (lambda: session.run(None, {"x": batch[:1]}), 1, 300),
+        "push, native": pushes(native),
+        "push, ONNX Runtime": pushes(graph),
+        "push, from C": (push_from_c, len(values), 1),
+        "push, IsolationForest": (lambda: forest.score_samples(values[:1]), 1, 3),
+        f"push, {STREAMS} streams": (lambda: group.push(next(ticks)), STREAMS, 16),
+        **gpu_contenders(model, estimator.model_.scorer, values),
+    }
+    if native.core.kernel == "avx2":
+        per_row = operations(estimator.model_.scorer)
+        contenders["peak arithmetic"] = (
+            lambda: helpers.peak(ctypes.c_long(PEAK_ROUNDS)),
+            PEAK_ROUNDS * 192 / per_row,
+            3,
+        )
+    with torch.inference_mode():
+        taken_s = {name: float(np.median(each)) for name, each in measure(contenders).items()}
+    print(f"\n{title}, {native.core.kernel} kernel")
+    for name, own_s in taken_s.items():
+        if name.startswith("push"):
+            ratio = f"{own_s / taken_s[ONE_WINDOW]:.3f} of one reference window"
+        elif name == "peak arithmetic":
+            ratio = f"native scoring reaches {own_s / taken_s['score, native']:.0%} of it"
+        else:
+            ratio = f"{taken_s[EAGER] / own_s:.1f} x eager, "
+            ratio += f"{taken_s['score, ONNX Runtime'] / own_s:.2f} x our graph"
+        print(f"  {name:32}{own_s * 1e6:9.2f} us per row   {ratio}", flush=True)
 
 
-def main():
+def main(*counts):
     torch.set_num_threads(1)
-    random, eager = np.random.default_rng(0), reference()
-    session = plain_export(eager, torch.zeros(2, REFERENCE_WINDOW, CHANNELS))
-    analog = np.sin(np.arange(8000)[:, None] / random.uniform(3, 20, CHANNELS))
-    analog += 0.1 * random.normal(size=analog.shape)
-    commands = np.c_[analog[:, 0], random.random((len(analog), CHANNELS - 1)) < 0.02]
-    compare("55 measured channels", analog, session, eager)
-    compare("1 measured channel and 54 commands, as in msl", commands, session, eager)
+    random = np.random.default_rng(0)
+    for channels in map(int, counts or (55,)):
+        analog = np.sin(np.arange(8000)[:, None] / random.uniform(3, 20, channels))
+        analog += 0.1 * random.normal(size=analog.shape)
+        layouts = {f"{channels} measured channels": analog}
+        if not counts:
+            commands = random.random((len(analog), channels - 1)) < 0.02
+            layouts["1 measured channel and 54 commands"] = np.c_[analog[:, 0], commands]
+        for title, values in layouts.items():
+            with tempfile.TemporaryDirectory() as folder:
+                compare(title, values, Path(folder))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

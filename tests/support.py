@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from calad_runtime.backends.native import LIBRARY
+
 ROOT = Path(__file__).parents[1]
 V1 = ROOT / "tests" / "formats" / "v1"
 SHARED = ROOT.parent / "shared"
@@ -55,6 +57,10 @@ def tool(name):
 
 def package(name):
     _require(importlib.util.find_spec(name), name)
+
+
+def compiled_core():
+    _require(LIBRARY.exists(), "the compiled core")
 
 
 def shared(name):

@@ -96,11 +96,11 @@ def score(
     events: Annotated[
         Path | None, typer.Option(help="Also write the events: .jsonl, .json or .csv.")
     ] = None,
-    sensitivity: shared.Sensitivity = 1.0,
-    threshold: shared.Threshold = "auto",
+    sensitivity: shared.Sensitivity = None,
+    threshold: shared.Threshold = None,
     false_alarms: shared.FalseAlarms = None,
     backend: shared.Backend = "auto",
-    threads: Annotated[int, typer.Option(help="For the CPU backend.")] = 1,
+    threads: Annotated[int, typer.Option(help="For the CPU backends.")] = 1,
     reading: ReadOptions,
 ) -> None:
     """Score recorded data: one row of score, threshold, label and blamed channels per time.
@@ -143,8 +143,8 @@ def report(
         "report.html"
     ),
     labels: shared.Labels = None,
-    sensitivity: shared.Sensitivity = 1.0,
-    threshold: shared.Threshold = "auto",
+    sensitivity: shared.Sensitivity = None,
+    threshold: shared.Threshold = None,
     false_alarms: shared.FalseAlarms = None,
     backend: shared.Backend = "auto",
     reading: ReadOptions,

@@ -41,8 +41,8 @@ OptionalData = Annotated[
     ),
 ]
 Backend = Annotated[str, typer.Option(help=BACKEND_HELP)]
-Sensitivity = Annotated[float, typer.Option(help=SENSITIVITY_HELP)]
-Threshold = Annotated[str, typer.Option(help=THRESHOLD_HELP)]
+Sensitivity = Annotated[float | None, typer.Option(help=SENSITIVITY_HELP)]
+Threshold = Annotated[str | None, typer.Option(help=THRESHOLD_HELP)]
 FalseAlarms = Annotated[float | None, typer.Option(metavar="PER_MONTH", help=FALSE_ALARMS_HELP)]
 Labels = Annotated[
     Path | None,
@@ -164,8 +164,8 @@ def model_and_data(model: Path, data: str | None) -> tuple[Path, str]:
 def open_detector(
     model: Path,
     backend: str,
-    sensitivity: float = 1.0,
-    threshold: str = "auto",
+    sensitivity: float | None = None,
+    threshold: str | None = None,
     threads: int = 1,
     false_alarms: float | None = None,
 ) -> Detector:

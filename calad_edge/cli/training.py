@@ -219,15 +219,19 @@ def export(
     max_windows: Annotated[
         int, typer.Option(help="The GPU profile: scored rows of each stream in one call.")
     ] = Profile.windows,
+    c: Annotated[
+        Path | None,
+        typer.Option("--c", metavar="FOLDER", help="Also write a C library with this model."),
+    ] = None,
 ) -> None:
     """Write model.onnx, the one file to ship, after checking it against PyTorch."""
     profile = Profile(max_streams, max_windows)
     onnx_file = model if model.is_file() else model / ONNX_FILE
     if model.is_file():
         read_model(model)
-        if fp16 or not trt or profile != Profile():
+        if fp16 or not (trt or c) or profile != Profile():
             raise InputError(
-                f"{model} is exported already, so only --trt applies. Give the model's folder."
+                f"{model} is exported already, so only --trt and --c apply. Give its folder."
             )
     else:
         from calad_edge.model.trained import Model
@@ -238,6 +242,16 @@ def export(
         say(
             f"Wrote {onnx_file} ({len(exported.model.data) / 1000:,.0f} kB). "
             f"{moved} at most {exported.deviation:.4%}."
+        )
+    if c:
+        from calad_export.c_sources import write_sources
+
+        needs = write_sources(read_model(onnx_file), c)
+        say(
+            f"Wrote {c}. Memory: {needs.data_bytes + needs.model_bytes:,} bytes for the model, "
+            f"{needs.stream_bytes:,} for each stream, "
+            f"and {needs.state_bytes:,} for a saved state.\n"
+            f"Build its example: cc -std=c99 -O2 {quoted(c)}/*.c -lm"
         )
     if trt:
         from calad_export.engine import compile_engine

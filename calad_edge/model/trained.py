@@ -20,11 +20,13 @@ from calad_edge.model.folder import save_model
 from calad_edge.model.manifest import FORMAT_VERSION, Manifest, read_manifest
 from calad_edge.model.options import Options
 from calad_edge.model.prepare import prepare
+from calad_edge.scorer.core_weights import core_weights, fits_core
 from calad_edge.scorer.expected import learn_expectations
 from calad_edge.scorer.fitting import fit_scorer
 from calad_edge.scorer.module import ChannelScorer, Scorer
 from calad_edge.scorer.scaling import scale_windows
 from calad_edge.scorer.tail import fit_budget
+from calad_export.c_model import pack_model
 from calad_runtime.backends.interface import Profile
 from calad_runtime.budget import DEFAULT_PER_MONTH
 from calad_runtime.errors import InputError, ModelError
@@ -115,6 +117,9 @@ class Model:
             relevance=manifest.lasso_coefficients,
             architecture=(type(self.scorer).__name__, manifest.config, self.scorer.drifts),
             format_version=manifest.format_version,
+            native=pack_model(manifest.spec, core_weights(self.scorer))
+            if fits_core(self.scorer)
+            else None,
             profile=profile or Profile(),
             fp16_part="network" if fp16 else None,
         )

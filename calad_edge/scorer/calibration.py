@@ -51,9 +51,8 @@ def calibrate(
 
 def _observe(scorer: ChannelScorer, windows: Windows) -> Iterator[Observed]:
     for starts in torch.split(windows.starts, BLOCK_WINDOWS):
-        yield scorer.observe(windows.cut(starts), windows.series[starts + windows.rows - 1, None])[
-            0
-        ]
+        batch, newest = windows.cut(starts), windows.series[starts + windows.rows - 1, None]
+        yield scorer.observe(batch, batch.mean(1, keepdim=True), newest)[0]
 
 
 def _joined(parts: list[Observed]) -> Observed:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from calad_edge.method.classes import log_odds
-from calad_edge.scorer.features import PATTERN_KINDS, PatternFeatures, bins_of
+from calad_edge.scorer.features import PATTERN_KINDS, PatternFeatures
 from calad_edge.scorer.patterns import PatternIndex
 from calad_edge.scorer.relations import Forecast
 
@@ -31,7 +31,6 @@ class Observed(NamedTuple):
 
 
 class ChannelEvidence(nn.Module):
-    of_bins: Tensor
     gain: Tensor  # (kinds, monitored)
     ceiling_gain: Tensor  # (2, monitored), for `Observed.now`
     ceiling_base: Tensor  # (monitored,)
@@ -43,13 +42,6 @@ class ChannelEvidence(nn.Module):
         self.forecasts = nn.ModuleList(
             Forecast(bins, channels, monitored) for bins in FORECAST_BINS.values()
         )
-        swing = bins_of(window, 1, SWING_ROWS) - bins_of(window, 1, window)
-        parts = [
-            bins_of(window, FORECAST_BINS["next row"], 1),
-            bins_of(window, 1, LEVEL_ROWS),
-            swing,
-        ]
-        self.register_buffer("of_bins", torch.cat(parts), persistent=False)
         self.register_buffer("gain", torch.ones(len(KINDS), monitored))
         self.register_buffer("ceiling_gain", torch.ones(2, monitored))
         self.register_buffer("ceiling_base", torch.ones(monitored))
@@ -80,6 +72,12 @@ class ChannelEvidence(nn.Module):
         ceiling = self.ceiling_base + (now * self.ceiling_gain).sum(1)
         broken = (sizes[:, KINDS.index("level")] * self.break_gain - BREAK_WEIGHT).relu()
         return total * ceiling / (total + ceiling) + broken
+
+
+def bins_of(windows: Tensor, mean: Tensor) -> Tensor:
+    """Those of FORECAST_BINS, in that order."""
+    level, latest = (windows[:, -rows:].mean(1, keepdim=True) for rows in (LEVEL_ROWS, SWING_ROWS))
+    return torch.cat([windows[:, -FORECAST_BINS["next row"] :], level, latest - mean], dim=1)
 
 
 def class_evidence(logits: Tensor) -> Tensor:

@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from calad_edge.method.classes import anomaly_label, anomaly_score
 from calad_edge.method.config import Config
 from calad_edge.method.contrastive import Network
-from calad_edge.scorer.evidence import MOTION_ROWS, ChannelEvidence, Observed, class_evidence, norm
+from calad_edge.scorer.evidence import (
+    MOTION_ROWS,
+    ChannelEvidence,
+    Observed,
+    bins_of,
+    class_evidence,
+    norm,
+)
 from calad_edge.scorer.format1 import Evidence
 from calad_runtime.spec import ABSENT_WINDOW_MEAN, Channel
 
@@ -151,19 +158,19 @@ class ChannelScorer(Scorer):
         return ChannelEvidence(self.window, channels, monitored)
 
     def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
-        windows, _, present, newest = self._cut_and_scale(series)
-        observed, seen = self.observe(windows, newest)
+        windows, mean, present, newest = self._cut_and_scale(series)
+        observed, seen = self.observe(windows, mean, newest)
         contribution = self.evidence(observed, present, self._watched(present))
         probabilities = seen.logits.softmax(1) * present.amin(2)
         return norm(contribution)[:, None], contribution, probabilities, seen
 
-    def observe(self, windows: Tensor, newest: Tensor) -> tuple[Observed, Seen]:
+    def observe(self, windows: Tensor, mean: Tensor, newest: Tensor) -> tuple[Observed, Seen]:
         evidence, seen = self.evidence, self._ask_network(windows)
         recent = self._recent(windows, evidence.features.recent_rows)
         motion = recent[:, -MOTION_ROWS:] - recent[:, -MOTION_ROWS - 1 : -1]
         observed = Observed(
             patterns=evidence.features.patterns(recent),
-            bins=evidence.of_bins @ windows,
+            bins=bins_of(windows, mean.clamp(-LARGEST_SCALED, LARGEST_SCALED)),
             error=seen.error[:, 0],
             odds=class_evidence(seen.logits),
             now=torch.cat([self._watched(newest).abs(), motion.abs().mean(1, keepdim=True)], dim=1),

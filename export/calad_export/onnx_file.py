@@ -40,6 +40,7 @@ def export_onnx(
     profile: Profile,
     fp16_part: str | None = None,
     format_version: int = 1,
+    native: bytes | None = None,
 ) -> Exported:
     """`example` is one normal window. `fp16_part` names the submodule that runs in FP16."""
     traced = copy.deepcopy(scorer).cpu().eval()
@@ -84,6 +85,7 @@ def export_onnx(
         profile=profile,
         self_test=self_test,
         format_version=format_version,
+        native=native,
     )
     onnx.helper.set_model_props(graph, draft.metadata())
     return Exported(parse_model(seal(graph.SerializeToString())), worst)

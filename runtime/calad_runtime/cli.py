@@ -17,6 +17,7 @@ import numpy as np
 
 from calad_runtime import __version__, commands
 from calad_runtime.arrays import Floats
+from calad_runtime.backends.choice import BACKENDS
 from calad_runtime.detector import Detector
 from calad_runtime.errors import InputError
 from calad_runtime.links.interface import Access, Message, Notice, Source
@@ -81,10 +82,15 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="Resume from this file; save to it every minute and on SIGTERM.",
     )
-    add("--sensitivity", type=float, default=1.0, help=commands.SENSITIVITY_HELP)
-    add("--threshold", default="auto", help=commands.THRESHOLD_HELP)
+    add("--sensitivity", type=float, help=commands.SENSITIVITY_HELP)
+    add("--threshold", help=commands.THRESHOLD_HELP)
     add("--false-alarms", type=float, metavar="PER_MONTH", help=commands.FALSE_ALARMS_HELP)
-    add("--backend", default="auto", help=commands.BACKEND_HELP)
+    add(
+        "--backend",
+        default="auto",
+        metavar="|".join(["auto", *reversed(BACKENDS)]),
+        help=commands.BACKEND_HELP,
+    )
     add(
         "--silent-after",
         type=float,

@@ -22,7 +22,7 @@ THRESHOLD_HELP = (
     "auto rises for a lasting shift and reports it, fixed keeps the trained one; or a number."
 )
 FALSE_ALARMS_HELP = "The false alarms a month that you can live with. Default: as at training."
-BACKEND_HELP = "auto, cpu, cuda or tensorrt. One that is named never falls back."
+BACKEND_HELP = "auto takes the best that works. One that is named never falls back."
 
 
 def exit_code(command: Callable[[], int | None]) -> int:
@@ -47,7 +47,9 @@ def exit_code(command: Callable[[], int | None]) -> int:
     return 2
 
 
-def parse_threshold(text: str) -> Threshold:
+def parse_threshold(text: str | None) -> Threshold | None:
+    if text is None:
+        return None
     try:
         return "auto" if text == "auto" else "fixed" if text == "fixed" else float(text)
     except ValueError:

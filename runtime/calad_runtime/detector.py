@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from calad_runtime.backends.choice import open_backend
+from calad_runtime.backends.choice import core_for, open_backend
 from calad_runtime.backends.interface import Profile
 from calad_runtime.errors import InputError
 from calad_runtime.files import PathLike
 from calad_runtime.inputs import Inputs, seconds
 from calad_runtime.model_file import ModelFile, onnx_path, read_model
-from calad_runtime.spec import LARGEST_VALUE
+from calad_runtime.spec import LARGEST_VALUE, Choices, Spec
 from calad_runtime.stream.alarms import AlarmRule, Threshold
 from calad_runtime.stream.clock import Clock
+from calad_runtime.stream.codes import Codes
 from calad_runtime.stream.marks import Mark, Marks
 from calad_runtime.stream.result import Result
 from calad_runtime.stream.streams import Stream, Streams
@@ -35,16 +36,19 @@ class Detector:
         *,
         backend: str = "auto",
         threads: int = 1,
-        sensitivity: float = 1.0,
-        threshold: Threshold = "auto",
+        sensitivity: float | None = None,
+        threshold: Threshold | None = None,
         false_alarms: float | None = None,
     ) -> None:
         self.spec, self.source = model.spec, model.source
         self.channels, self.window = model.spec.names, model.spec.window
-        self.rule = AlarmRule.of(model.spec, sensitivity, threshold, false_alarms)
+        self.rule = AlarmRule.of(
+            model.spec, _chosen(model.spec, sensitivity, threshold, false_alarms)
+        )
         self.inputs = Inputs(model.spec)
         opened, self.passed_over = open_backend(backend, model, path, threads)
         self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec)
+        self.core = core_for(opened, model)
         self.marks = Marks(
             path.with_suffix(".marks") if path else None,
             model.spec,
@@ -60,19 +64,20 @@ class Detector:
         backend: str = "auto",
         threads: int = 1,
         *,
-        sensitivity: float = 1.0,
-        threshold: Threshold = "auto",
+        sensitivity: float | None = None,
+        threshold: Threshold | None = None,
         profile: Profile | None = None,
         false_alarms: float | None = None,
     ) -> Detector:
         """Open `model.onnx`, or a model folder that has one.
 
-        backend: "cpu", "cuda" or "tensorrt", which fail if they cannot run; or "auto", the best
-            that works. `detector.backend` says which, and `detector.passed_over` why.
+        backend: "cpu", "native", "cuda" or "tensorrt", which fail if they cannot run; or "auto",
+            the best that works. `detector.backend` says which, and `detector.passed_over` why.
         sensitivity: divides the threshold. 2 alarms more, 0.5 less.
         threshold: "auto" follows a lasting shift, "fixed" keeps the trained one; or a number.
         profile: the size of one call on a GPU, in place of the one given at export.
         false_alarms: the budget per month, in place of the one given at training.
+        Without a choice, that saved with the model applies: usually 1 and "auto".
         """
         found = read_model(model)
         return cls(
@@ -110,7 +115,7 @@ class Detector:
         self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
     ) -> Mark:
         """Mark a recording as normal, or its `rows` (first, last). See also `detector.marks`."""
-        block = np.atleast_2d(self.inputs.values(values))
+        block = Codes(self.spec).blank(np.atleast_2d(self.inputs.values(values)))
         times_s = None if times is None else seconds(times, len(block))
         first, last = rows or (0, len(block) - 1)
         if not 0 <= first <= last < len(block):
@@ -144,3 +149,8 @@ class Detector:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+def _chosen(spec: Spec, *given: Any) -> Choices:
+    pairs = zip(given, spec.saved or Choices(), strict=True)
+    return Choices._make(saved if own is None else own for own, saved in pairs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import hashlib
 import json
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from calad_runtime.spec import Spec
 FORMAT_VERSION = 2
 ONNX_FILE = "model.onnx"
 MANIFEST_FILE = "manifest.json"
+NATIVE_KEY = "calad.native"
 CHECKSUM_KEY, UNSEALED = "calad.sha256", "0" * 64
 
 # Field numbers of onnx.proto. Walking them here spares a device the onnx package.
@@ -49,9 +51,12 @@ class ModelFile:
     self_test: SelfTest
     checksum: str = UNSEALED
     format_version: int = 1
+    native: bytes | None = None  # the same model, as data for the compiled core
 
     def metadata(self) -> dict[str, str]:
+        native = {NATIVE_KEY: base64.b64encode(self.native).decode()} if self.native else {}
         return {
+            **native,
             "calad.format_version": str(self.format_version),
             "calad.spec": json.dumps(self.spec.to_dict()),
             "calad.source": self.source,
@@ -111,6 +116,7 @@ def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
             self_test=SelfTest.from_json(metadata["calad.self_test"], len(spec.channels)),
             checksum=metadata[CHECKSUM_KEY],
             format_version=version,
+            native=base64.b64decode(metadata.get(NATIVE_KEY, "")) or None,
         )
     except ModelError:
         raise

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, NamedTuple
 
 from calad_runtime.budget import Budget
 from calad_runtime.errors import InputError
@@ -36,6 +36,12 @@ class Channel:
         return self.drifting and self.precise_span < ABSENT
 
 
+class Choices(NamedTuple):
+    sensitivity: float = 1.0
+    threshold: Literal["auto", "fixed"] | float = "auto"
+    false_alarms: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     channels: tuple[Channel, ...]
@@ -45,6 +51,9 @@ class Spec:
     label_rule: Literal["threshold", "argmax"]
     expectations: Expectations | None = None  # with `budget`: the default preset, from format 2
     budget: Budget | None = None
+    codes: tuple[tuple[int, float], ...] = ()  # a channel, and a value that means "missing" there
+    saved: Choices | None = None  # what applies unless the caller chooses otherwise
+    reading: dict[str, Any] | None = field(default=None, hash=False)  # how the data was read
 
     def __post_init__(self) -> None:
         if not (0 < len(self.channels) <= MOST_CHANNELS and 1 < self.window <= MOST_WINDOW_ROWS):
@@ -54,6 +63,8 @@ class Spec:
     def from_dict(cls, fields: dict[str, Any]) -> Spec:
         channels = tuple(Channel(**{**c, "states": tuple(c["states"])}) for c in fields["channels"])
         parts: dict[str, Any] = {"channels": channels}
+        parts["codes"] = tuple(map(tuple, fields.get("codes", ())))
+        parts["saved"] = Choices(*fields["saved"]) if "saved" in fields else None
         if fields.get("expectations"):
             parts["expectations"] = Expectations.from_dict(fields["expectations"])
             curve = {name: tuple(fields["budget"][name]) for name in ("every_ticks", "peaks")}
@@ -62,10 +73,8 @@ class Spec:
 
     def to_dict(self) -> dict[str, Any]:
         """Without what format 1 lacks, unless it is in use."""
-        fields = asdict(self)
-        if self.expectations is None:
-            del fields["expectations"], fields["budget"]
-        return fields
+        optional = ("expectations", "budget", "codes", "saved", "reading")
+        return {k: value for k, value in asdict(self).items() if value or k not in optional}
 
     def __setstate__(self, state: dict[str, Any] | list[Any]) -> None:
         """Format 1 was pickled as a list of its fields."""

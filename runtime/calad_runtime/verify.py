@@ -13,6 +13,7 @@ import numpy as np
 from calad_runtime.backends.choice import BACKENDS, open_backend
 from calad_runtime.backends.cuda import Cuda, require_driver
 from calad_runtime.backends.interface import Backend, Singles
+from calad_runtime.backends.native import LIBRARY
 from calad_runtime.errors import BackendError
 from calad_runtime.model_file import ModelFile, onnx_path, read_model
 
@@ -47,6 +48,7 @@ def verify(model: Path | None, say: Callable[[str], None]) -> bool:
         expected = {
             "tensorrt": driver and has_trt,
             "cuda": driver and "onnxruntime-gpu" in installed,
+            "native": found.native is not None and LIBRARY.exists(),
             "cpu": has_ort,
         }
         usable = []
@@ -102,7 +104,9 @@ def _conflicts(installed: dict[str, str], driver: int) -> list[str]:
             "onnxruntime and onnxruntime-gpu overwrite each other. "
             "Uninstall both, then install one."
         )
-    if not any(name.startswith(("onnxruntime", "tensorrt")) for name in installed):
+    if not LIBRARY.exists() and not any(
+        name.startswith(("onnxruntime", "tensorrt")) for name in installed
+    ):
         problems.append("No backend is installed. Run: pip install onnxruntime")
     wanted = max(
         int(installed.get("cuda-bindings", "0").split(".")[0]), 13 * ("tensorrt-cu13" in installed)

@@ -103,9 +103,10 @@ def test_no_window_spans_two_files_a_gap_or_a_labelled_row():
         *range(100, 169),
     ]
     times_s = clock_s(200) + 1e5 * (np.arange(200) >= 100)
-    assert (
-        len(windows_of(table(pump(200), times_ns=(times_s * 1e9).astype(int)), window=32)) == 2 * 69
-    )
+    gapped = table(pump(200), times_ns=(times_s * 1e9).astype(int))
+    assert len(windows_of(gapped, window=32, preset="paper")) == 2 * 69
+    # The default preset scores a start at once, so it learns those windows too.
+    assert windows_of(gapped, window=32).starts.tolist() == [*range(69), *range(100, 200)]
     assert len(windows_of(table(pump(201), labels=np.arange(201) == 100), window=32)) == 2 * 69
 
 

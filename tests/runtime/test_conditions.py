@@ -11,13 +11,15 @@ from calad_runtime import Detector, InputError
 from calad_runtime.cli import main
 from calad_runtime.stream.clock import Clock
 from machine import ONSET, V2, fan
-from support import PERIOD_S, V1, clock_s
+from support import PERIOD_S, V1, clock_s, compiled_core
 
 ROWS = 9000
 
 
-@pytest.fixture(scope="module", params=["cpu"])
+@pytest.fixture(scope="module", params=["cpu", "native"])
 def backend(request):
+    if request.param == "native":
+        compiled_core()
     return request.param
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 
 from calad_runtime.backends.interface import Backend
+from calad_runtime.backends.native import Core, Native
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
 from calad_runtime.backends.tensorrt import open_tensorrt
 from calad_runtime.errors import BackendError, InputError
 from calad_runtime.model_file import ModelFile
 
-BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
+BACKENDS = ("tensorrt", "cuda", "native", "cpu")  # best first
 
 
 def open_backend(
@@ -18,7 +19,9 @@ def open_backend(
 ) -> tuple[Backend, dict[str, str]]:
     """The backend, and why each better one was passed over. `path` is where `model` lies."""
     if name not in ("auto", *BACKENDS):
-        raise InputError(f"There is no backend {name!r}. Choose from: auto, cpu, cuda, tensorrt.")
+        raise InputError(
+            f"There is no backend {name!r}. Choose from: auto, cpu, native, cuda, tensorrt."
+        )
     if threads < 1:
         raise InputError(f"threads is {threads}. Choose 1 or more.")
     if name != "auto":
@@ -34,9 +37,22 @@ def open_backend(
     )
 
 
+def core_for(backend: Backend, model: ModelFile) -> Core | None:
+    """The compiled core also serves a GPU, for the slow path. "cpu" stays with the reference."""
+    if isinstance(backend, Native):
+        return backend.core
+    try:
+        return None if backend.name == "cpu" else Core(model)
+    except BackendError:
+        return None
+
+
 def _open(name: str, model: ModelFile, path: Path | None, threads: int) -> Backend:
     if name == "tensorrt":
         return open_tensorrt(model, path)
+    if name == "native":
+        model.self_test.check(native := Native(model, threads), model.spec, model.precision)
+        return native
     backend = OnnxRuntime(
         model.data, threads=threads, gpu_profile=model.profile if name == "cuda" else None
     )

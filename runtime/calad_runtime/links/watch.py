@@ -211,5 +211,5 @@ class Watch:
         before, self._told[topic] = self._told.get(topic), value
         return bool(before != value)
 
-    def _say(self, kind: str, **fields: Any) -> None:
+    def _say(self, kind: str, /, **fields: Any) -> None:
         self._write({"type": kind, "at": iso(round(time.time(), 3)), **fields})

@@ -12,13 +12,15 @@ from calad_runtime.arrays import Flags, Ints
 from calad_runtime.backends.interface import Singles
 from calad_runtime.budget import check_budget, strictness
 from calad_runtime.errors import InputError
-from calad_runtime.spec import Spec
+from calad_runtime.spec import Choices, Spec
 from calad_runtime.stream.deviations import Tables
 
 Threshold = Literal["auto", "fixed"] | float
 
 RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
-LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts this long
+LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts
+ECHO_SHARE = 0.4  # of the window's highest score: what a fault that is over can leave behind
+LOUDEST_ECHO = 3.2  # the evidence's ceiling keeps an echo well below this
 BLOCK_TICKS = 32
 BLOCK_RANK = 24  # a block's level: its 25th score of 32, so that spikes do not count
 HISTORY_BLOCKS = 88
@@ -56,9 +58,8 @@ class AlarmRule:
         self.tables: Tables | None = None  # from format 2: expected values, and their limits
 
     @classmethod
-    def of(
-        cls, spec: Spec, sensitivity: float, threshold: Threshold, false_alarms: float | None
-    ) -> AlarmRule:
+    def of(cls, spec: Spec, choices: Choices) -> AlarmRule:
+        sensitivity, threshold, false_alarms = choices
         check_budget(false_alarms)
         if spec.budget is None:
             if false_alarms is not None:
@@ -76,7 +77,7 @@ class AlarmRule:
 class Alarms:
     """The alarm state of streams that tick together, and the moving threshold of format 1."""
 
-    STATE = ("block", "filled", "history", "known", "level", "raised")
+    STATE: tuple[str, ...] = ("block", "filled", "history", "known", "level", "raised")
 
     def __init__(self, streams: int, rule: AlarmRule) -> None:
         self._rule = rule
@@ -85,7 +86,6 @@ class Alarms:
         self.known, self._streams = np.zeros(streams, np.int64), np.arange(streams)[:, None]
         self.level = np.zeros((streams, 1), np.float32)
         self.raised = np.zeros((streams, 1), bool)
-        self.high_ticks = np.zeros((streams, 1), np.int64)  # in a row, above LASTING
 
     @property
     def level(self) -> Singles:
@@ -116,24 +116,15 @@ class Alarms:
 
     def labels(self, scores: Singles, thresholds: Singles) -> Flags:
         """An alarm opens above the threshold and holds until the score falls well below it."""
-        labels = scores > thresholds
-        if self._rule.tables is not None:
-            labels |= self._have_lasted(scores > np.float32(LASTING) * thresholds)
+        return self._held(scores > thresholds, scores, thresholds)
+
+    def _held(self, labels: Flags, scores: Singles, thresholds: Singles) -> Flags:
         if np.count_nonzero(self.raised) or (scores.shape[1] > 1 and labels.any()):
             settled = labels | ~(scores >= RELEASE * thresholds)
             latest = np.maximum.accumulate(settled * np.arange(1, scores.shape[1] + 1), axis=1)
             labels = np.take_along_axis(np.hstack([self.raised, labels]), latest, 1)
         self.raised = labels[:, -1:].copy()
         return labels
-
-    def _have_lasted(self, high: Flags) -> Flags:
-        if not np.count_nonzero(high):
-            self.high_ticks[:] = 0
-            return high
-        place = np.arange(1, high.shape[1] + 1)
-        run = place - np.maximum.accumulate(np.where(high, -self.high_ticks, place), axis=1)
-        self.high_ticks = np.minimum(run[:, -1:], LASTING_TICKS)
-        return run >= LASTING_TICKS
 
     def _close(self, ranked: Singles) -> Singles:
         """The usual level after each of the sorted blocks (streams, blocks, ticks)."""
@@ -166,3 +157,48 @@ class Alarms:
         line = np.hstack([self.history, levels[self._streams, whole_first]])
         histories: Singles = sliding_window_view(line, HISTORY_BLOCKS, axis=1)[self._streams, added]
         return histories
+
+
+class Labels(Alarms):
+    """Format 2, whose thresholds come from the slow path."""
+
+    STATE = ("raised", "high_ticks", "echoes")
+
+    def __init__(self, streams: int, rule: AlarmRule, window: int) -> None:
+        super().__init__(streams, rule)
+        self.high_ticks = np.zeros((streams, 1), np.int64)  # in a row, above LASTING
+        self.echoes = np.zeros((streams, window - 1), np.float32)  # of the latest scores; or 0
+        self._calm = np.float32(RELEASE) * rule.base
+        self.is_quiet = False  # all of the state is 0
+
+    def judge(self, scores: Singles, thresholds: Singles) -> tuple[Flags, Singles]:
+        """The labels, and the thresholds that they came from."""
+        high = scores >= self._calm
+        if self.is_quiet and not np.count_nonzero(high):
+            return high, thresholds
+        if self._rule.follows:
+            thresholds = self._above_echoes(scores, thresholds)
+        opens = (scores > thresholds) | self._have_lasted(scores > np.float32(LASTING) * thresholds)
+        labels = self._held(opens, scores, thresholds)
+        self.is_quiet = not (self.raised.any() or self.high_ticks.any() or self.echoes.any())
+        return labels, thresholds
+
+    def _above_echoes(self, scores: Singles, thresholds: Singles) -> Singles:
+        echoes = np.minimum(np.float32(ECHO_SHARE) * scores, np.float32(LOUDEST_ECHO))
+        line = np.hstack([self.echoes, np.where(echoes > self._rule.base, echoes, np.float32(0))])
+        window, self.echoes = self.echoes.shape[1] + 1, line[:, scores.shape[1] :].copy()
+        if not line.any():
+            return thresholds
+        raised: Singles = np.maximum(
+            thresholds, sliding_window_view(line, window, axis=1).max(axis=2)
+        )
+        return raised
+
+    def _have_lasted(self, high: Flags) -> Flags:
+        if not np.count_nonzero(high):
+            self.high_ticks[:] = 0
+            return high
+        place = np.arange(1, high.shape[1] + 1)
+        run = place - np.maximum.accumulate(np.where(high, -self.high_ticks, place), axis=1)
+        self.high_ticks = np.minimum(run[:, -1:], LASTING_TICKS)
+        return run >= LASTING_TICKS

@@ -9,6 +9,7 @@ from calad_runtime.expectations import CLIPPED_AT, HORIZON_STEPS, STEP_TICKS, UN
 from calad_runtime.spec import Spec
 
 RATES = 1 / np.array(HORIZON_STEPS, np.float64)[:, None]
+STEP_MEAN = np.full(STEP_TICKS, 1 / STEP_TICKS)
 TRUSTED_BEYOND = 0.5  # of its range in training: further out, an input counts as unknown
 EXCESS_DOUBT = 2.0  # limits, for each scale unit that the inputs lie outside that range
 
@@ -18,6 +19,7 @@ class Tables:
 
     def __init__(self, spec: Spec, strictness: float) -> None:
         assert spec.expectations is not None and spec.budget is not None
+        self.strictness = strictness
         self.usual = spec.budget.usual
         relations, habits = spec.expectations.relations, spec.expectations.habits
         # Per channel
@@ -54,11 +56,12 @@ class Tables:
         shapes, shape = np.unique(terms[:, :4], axis=0, return_inverse=True)
         self.shape = shape.ravel()
         self.shape_channel, self.shape_partner = shapes[:, [0, 3]].T.astype(np.int64)
-        self.shape_low, self.shape_high = shapes[:, 1:3].T.copy()
+        self.shape_low, self.shape_high = shapes[:, 1:3].T[..., None].repeat(STEP_TICKS, axis=2)
 
 
 class Deviations:
     STATE = ("lagged", "unsure", "averages", "plain")
+    SHOWN = ("expected", "judged")  # of the latest step
 
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
@@ -66,7 +69,9 @@ class Deviations:
         self.unsure = np.ones(len(tables.rate))  # the share of each lagged value that is a guess
         self.averages = np.zeros(tables.limits.shape)
         self.plain = np.zeros(tables.limits.shape)  # the same, without doubt or clip, for blame
-        self._ticks = np.ones((STEP_TICKS, len(tables.rest) + 1))  # the last is NO_PARTNER
+        self.expected = np.zeros(len(tables.target))
+        self.judged = np.zeros(len(tables.target), bool)
+        self._ticks = np.ones((len(tables.rest) + 1, STEP_TICKS))  # the last is NO_PARTNER
         self._unknown = np.zeros(len(tables.rest) + 1, bool)
 
     def step(self, scaled: Floats, means: Floats) -> None:
@@ -102,11 +107,11 @@ class Deviations:
 
     def _lag(self, scaled: Floats) -> None:
         tables, ticks = self._tables, self._ticks
-        ticks[:, :-1] = scaled
-        bent = np.minimum(
-            np.maximum(ticks[:, tables.shape_channel], tables.shape_low), tables.shape_high
-        )
-        now = np.einsum("ij,ij->j", bent, ticks[:, tables.shape_partner])[tables.shape] / STEP_TICKS
+        ticks[:-1] = scaled.T
+        bent = ticks.take(tables.shape_channel, axis=0)
+        np.minimum(np.maximum(bent, tables.shape_low, out=bent), tables.shape_high, out=bent)
+        bent *= ticks.take(tables.shape_partner, axis=0)
+        now = (bent @ STEP_MEAN)[tables.shape]
         unknown = (
             self._unknown[tables.channel] | self._unknown[tables.partner]
         ) & tables.reads_others

@@ -15,13 +15,16 @@ from numpy.typing import NDArray
 
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.backends.interface import Singles
+from calad_runtime.backends.native import Core, Native
 from calad_runtime.files import Arrays
 from calad_runtime.spec import ABSENT, LARGEST_VALUE, Spec
-from calad_runtime.stream.alarms import AlarmRule, Alarms
+from calad_runtime.stream.alarms import AlarmRule, Alarms, Labels
 from calad_runtime.stream.clock import Clock, Ticks
+from calad_runtime.stream.codes import Codes
 from calad_runtime.stream.conditions import Moment
 from calad_runtime.stream.events import Event, Events, event_from
 from calad_runtime.stream.marks import Marks
+from calad_runtime.stream.native_slow import NativeSlowPath
 from calad_runtime.stream.recent import Recent
 from calad_runtime.stream.slow import SlowPath
 from calad_runtime.stream.windows import WindowScorer
@@ -58,15 +61,30 @@ class Scores(NamedTuple):
 
 class Group:
     def __init__(
-        self, streams: int, spec: Spec, scorer: WindowScorer, rule: AlarmRule, marks: Marks
+        self,
+        streams: int,
+        spec: Spec,
+        scorer: WindowScorer,
+        rule: AlarmRule,
+        marks: Marks,
+        core: Core | None = None,
     ) -> None:
         self._spec, self._scorer, self._rule, self._marks = spec, scorer, rule, marks
         self._block_rows = max(1, max(BLOCK_WINDOWS, scorer.backend.batch_windows) // streams)
         self._by_argmax = spec.label_rule == "argmax" and rule.follows and rule.sensitivity == 1
         self.clock = Clock.of(spec, streams)
         self.recent = Recent(streams, spec)
-        self.slow = SlowPath(streams, spec.names, rule, marks.accepts) if rule.tables else None
-        self.alarms = Alarms(streams, rule)
+        self.slow: SlowPath | None = None
+        if rule.tables is None:
+            self.alarms = Alarms(streams, rule)
+        else:
+            self.alarms = self._labels = Labels(streams, rule, spec.window)
+            given = streams, spec.names, rule, marks.accepts
+            self.slow = NativeSlowPath(core, *given) if core else SlowPath(*given)
+        self._native = (
+            scorer.backend if streams == 1 and isinstance(scorer.backend, Native) else None
+        )
+        self._codes = Codes(spec) if spec.codes else None
         self.events = Events(streams, spec.names)
         self.rows = 0
         self._time_s: float | None = None  # of the latest row
@@ -106,7 +124,7 @@ class Group:
     def _advance(
         self, values: Floats, times_s: Floats | None
     ) -> tuple[Columns, list[Event], list[Event]]:
-        ticks = self.clock.advance(values, times_s)
+        ticks = self.clock.advance(self._codes.blank(values) if self._codes else values, times_s)
 
         def moment_of(tick: int) -> Moment:
             row = tick if ticks.of_row is None else int(np.searchsorted(ticks.of_row, tick))
@@ -122,7 +140,8 @@ class Group:
             columns = Columns._make(
                 np.concatenate(pair, axis=1)[:, ticks.of_row + 1] for pair in pairs
             )
-        self._latest = Columns._make([column[:, -1:].copy() for column in columns])
+        latest = columns if values.shape[1] == 1 else columns.each(lambda a: a[:, -1:])
+        self._latest = Columns._make([column.copy() for column in latest])
         opened, closed = self.events.update(
             self.rows,
             times_s,
@@ -150,6 +169,15 @@ class Group:
 
     def _judge(self, ticks: Ticks, moment_of: Callable[[int], Moment]) -> Columns:
         values = np.minimum(np.maximum(ticks.values, -LARGEST_VALUE), LARGEST_VALUE)
+        is_plain = values.shape[1] == 1 and self.recent.is_whole and ticks.restarts is None
+        if (
+            is_plain
+            and self._native
+            and self._native.core
+            and not self._marks
+            and not np.count_nonzero(stale := np.isnan(values))
+        ):
+            return self._judge_one(values, stale, moment_of(0))
         score, by_graph, probabilities, contribution, stale, marked = self._score(
             values, ticks.restarts
         )
@@ -166,12 +194,30 @@ class Group:
             threshold, drift, condition, accepted = self.slow.advance(
                 values, ticks.restarts, score, unmarked, moment_of
             )
-            marked = marked | accepted
+            marked |= accepted
+            label, threshold = self._labels.judge(alarming, threshold)
         else:
             threshold = self.alarms.thresholds(alarming)
             drift = threshold > self._rule.base
-        label = self.alarms.labels(alarming, threshold)
+            label = self.alarms.labels(alarming, threshold)
         return Columns(score, label, threshold, drift, marked, contribution, stale, condition)
+
+    def _judge_one(self, values: Floats, stale: Flags, moment: Moment) -> Columns:
+        """The usual live case, where the calls on the way would cost more than the arithmetic."""
+        assert isinstance(self.slow, NativeSlowPath)
+        numbers, flags = self.slow.push(self.recent.extend(values), moment)
+        score = numbers[:, :1]
+        label, threshold = self._labels.judge(score, numbers[:, 1:2])
+        return Columns(
+            score,
+            label,
+            threshold,
+            flags[:, :1],
+            flags[:, 2:],
+            numbers[:, None, 2:],
+            stale,
+            flags[:, 1:2],
+        )
 
     def _score(self, values: Floats, restarts: Flags | None) -> Scores:
         missing = np.isnan(values)
@@ -209,10 +255,7 @@ class Group:
         yield "present_ticks", self.recent, "present_ticks"
         yield "blame", self.events, "blame"
         yield from ((name, self.clock, name) for name in self.clock.saved)
-        yield from (
-            (name, self.alarms, name)
-            for name in (("raised", "high_ticks") if self.slow else Alarms.STATE)
-        )
+        yield from ((name, self.alarms, name) for name in self.alarms.STATE)
         for prefix, part in self.slow.parts() if self.slow else ():
             yield from ((f"{prefix}.{name}", part, name) for name in part.STATE)
 
@@ -238,5 +281,6 @@ class Group:
         self.rows = int(header["rows"])
         self.events.open = {e["stream"]: event_from(e) for e in header["events"]}
         if self.slow:
+            self._labels.is_quiet = False
             self.slow.resume(header["episodes"])
             self._time_s = header["time_s"]

@@ -26,6 +26,8 @@ class Finding(NamedTuple):
 
 
 class Health:
+    SHOWN = ("means", "out")  # of the latest step
+
     def __init__(self, tables: Tables, threshold: float, *, follows: bool) -> None:
         self.tables = tables
         self._threshold = threshold
@@ -34,6 +36,8 @@ class Health:
         self.faults = Faults(tables, self.deviations)
         self.texture = Texture(tables)
         self.regime = Regime(len(tables.centre), threshold, tables.usual)
+        self.means = np.zeros(len(tables.centre))
+        self.out = np.zeros(len(tables.centre), bool)
 
     def parts(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("deviations", "faults", "texture", "regime")}
@@ -53,7 +57,8 @@ class Health:
         out: Flags = self.texture.frozen | self.texture.rough | (self.faults.relation != NONE)
         if self._follows and peaks is not None:
             self.regime.step(peaks, out)
-        return out | self.regime.shifted
+        self.out = out | self.regime.shifted
+        return self.out
 
     def expected(self, channel: int) -> float:
         """In the latest step, in scale units: from the others if they can tell, else its mean."""

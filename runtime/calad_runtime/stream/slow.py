@@ -81,7 +81,7 @@ class SlowPath:
 
     @property
     def ticks(self) -> int:
-        return self.conditions[0].steps * STEP_TICKS + self.filled
+        return self.conditions[0].steps * STEP_TICKS + int(self.filled)
 
     def parts(self) -> Iterator[tuple[str, Any]]:
         yield "slow", self

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from calad_runtime.arrays import Floats
+from calad_runtime.backends.native import Core
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.files import Arrays, PathLike, load_arrays, save_arrays
 from calad_runtime.inputs import Inputs, seconds
@@ -32,6 +33,7 @@ class Loaded(Protocol):
     scorer: WindowScorer
     rule: AlarmRule
     marks: Marks
+    core: Core | None
 
     def mark_normal(
         self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
@@ -45,7 +47,9 @@ class Streams:
         if count < 1:
             raise InputError(f"There must be at least one stream, not {count}.")
         self._detector, self._count, self._lock = detector, count, threading.Lock()
-        self._group = Group(count, detector.spec, detector.scorer, detector.rule, detector.marks)
+        self._group = Group(
+            count, detector.spec, detector.scorer, detector.rule, detector.marks, detector.core
+        )
         self.bookmark: Any = None  # the caller's place in its source, as JSON; saved with the state
 
     @property

@@ -1,0 +1,84 @@
+"""A scorer's weights as the compiled core reads them: padded to lanes, and in panels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from calad_edge.method.networks import Transformer
+from calad_edge.scorer.features import PATTERN_KINDS
+from calad_edge.scorer.module import ChannelScorer, Scorer
+from calad_export.c_model import PANEL, Weights
+
+
+def fits_core(scorer: Scorer) -> bool:
+    return isinstance(scorer, ChannelScorer) and isinstance(scorer.network.encoder, Transformer)
+
+
+@torch.no_grad()
+def core_weights(scorer: Any) -> Weights:
+    """In the order of MODEL_SECTIONS in runtime/c/core.h."""
+    network, evidence, channels = scorer.network, scorer.evidence, len(scorer.gain)
+    encoder, (layer,) = network.encoder, network.encoder.layers
+    to_lanes = functional.pad(torch.eye(channels), (0, -channels % PANEL))
+    monitored_to_lanes = to_lanes[scorer.monitored]
+    is_drifting = scorer.drifting > 0
+    embed = encoder.embed.weight.T.reshape(encoder.patch_rows, channels, -1)
+    restore = _with_bias(network.reconstruction_head[2]).reshape(-1, encoder.patch_rows, channels)
+    forecasts = [
+        torch.cat(
+            [(to_lanes.T @ own.weights.unflatten(0, (-1, channels))).flatten(0, 1), own.bias[None]]
+        )
+        for own in evidence.forecasts
+    ]
+    ceiling = (
+        torch.stack([*evidence.ceiling_gain, evidence.ceiling_base, evidence.break_gain])
+        @ monitored_to_lanes
+    )
+    ceiling[2] += 1 - monitored_to_lanes.sum(0)  # a base in idle lanes too, so none divides by 0
+    norms = layer.attention_norm, layer.feed_norm, encoder.norm
+    sections = [
+        scorer.centre @ to_lanes,
+        scorer.gain @ to_lanes,
+        functional.pad(scorer.absent_mean, (0, -channels % PANEL), value=1.0),
+        scorer.drifting @ to_lanes,
+        monitored_to_lanes.sum(0),
+        to_lanes.T @ (embed * ~is_drifting[:, None]),
+        embed[:, is_drifting],
+        encoder.positions,
+        torch.cat([part for norm in norms for part in (norm.weight, norm.bias)]),
+        layer.query.weight.T @ layer.key.weight * network.width**-0.5,
+        layer.value.weight.T @ layer.mix.weight.T,
+        *(_panels(_with_bias(own)) for own in (layer.feed[0], layer.feed[2], network.class_head)),
+        _panels(_with_bias(network.reconstruction_head[0])),
+        _panels((restore @ to_lanes).flatten(1)),
+        _bank(evidence.patterns.bank),
+        torch.cat([_panels(own @ monitored_to_lanes) for own in forecasts]),
+        torch.cat(
+            [_panels(to_lanes.T @ own.doubt @ monitored_to_lanes) for own in evidence.forecasts]
+        ),
+        evidence.gain @ monitored_to_lanes,
+        ceiling,
+    ]
+    return Weights(
+        encoder.patch_rows, evidence.patterns.size, [own.detach().numpy() for own in sections]
+    )
+
+
+def _with_bias(linear: Any) -> Tensor:
+    return torch.cat([linear.weight.T, linear.bias[None]])
+
+
+def _panels(matrix: Tensor) -> Tensor:
+    """(..., rows, columns) -> (..., values), with PANEL columns of all rows together."""
+    padded = functional.pad(matrix, (0, -matrix.shape[-1] % PANEL))
+    return padded.reshape(*matrix.shape[:-1], -1, PANEL).transpose(-2, -3).flatten(-3)
+
+
+def _bank(bank: Tensor) -> Tensor:
+    """Without the zeros that the graph multiplies by."""
+    pairs = zip(bank.chunk(len(PATTERN_KINDS), dim=2), PATTERN_KINDS.values(), strict=True)
+    return torch.cat([_panels(own[:, [*features, -1]]) for own, features in pairs], dim=1)
