@@ -5,7 +5,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c co
 # TensorRT-RTX builds engines without a GPU, on x86-64 only.
 TRT = $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),trt-rtx,dev)
 
-.PHONY: demo test test-slow lint install
+.PHONY: demo test test-slow lint lint-c install
 
 demo: $(VENV)/installed
 	$(BIN)/calad-edge demo
@@ -21,6 +21,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+C_FILES = $(wildcard runtime/c/*.[ch] benchmarks/*.c examples/*/*.c examples/*/*.cpp tests/c/*.c)
+
+lint-c:
+	clang-format --dry-run --Werror $(C_FILES)
+	clang-tidy --quiet $(filter-out %/example.c,$(wildcard runtime/c/*.c)) -- -std=c99
 
 install: $(VENV)/installed-dev
 

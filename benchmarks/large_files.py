@@ -1,6 +1,6 @@
 """Time and peak memory of `train` and `score` on 500,000 and 5 million rows of 50 channels.
 
-It writes 3 GB of temporary files. Usage (Linux): python benchmarks/large_files.py
+It writes 3 GB of temporary files. Usage (Linux): python benchmarks/large_files.py [ROWS...]
 """
 
 import os
@@ -36,11 +36,11 @@ def run(*arguments):
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
 
 
-def main(folder):
+def main(folder, sizes):
     model = folder / "model"
     for kind, writer in WRITERS.items():
         path, before = folder / f"data.{kind}", {}
-        for rows in SIZES:
+        for rows in sizes:
             with writer(path, block(0).schema) as file:
                 for first in range(0, rows, BLOCK_ROWS):
                     file.write_table(block(first))
@@ -50,7 +50,7 @@ def main(folder):
             for name, (taken_s, peak_mb) in costs.items():
                 growth = f", {taken_s / before[name][0]:.1f} x the time" if before else ""
                 print(
-                    f"{name} {kind} {rows:9,} rows: {taken_s:.0f} s, {peak_mb:,.0f} MB{growth}",
+                    f"{name} {kind} {rows:9,} rows: {taken_s:.1f} s, {peak_mb:,.0f} MB{growth}",
                     flush=True,
                 )
             before = costs
@@ -59,4 +59,4 @@ def main(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+        main(Path(temporary), list(map(int, sys.argv[1:])) or SIZES)

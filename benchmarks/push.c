@@ -27,7 +27,8 @@ int push_rows(const calad_model *model, const double *rows, int count) {
     calad_stream *stream = NULL;
     calad_result result;
     calad_status status = calad_stream_open(model, NULL, memory, bytes, &stream);
-    for (long i = 0; i < count && !status; i++) status = calad_push(stream, rows + i * channels, channels, &result);
+    for (long i = 0; i < count && !status; i++)
+        status = calad_push(stream, rows + i * channels, channels, &result);
     free(memory);
     return status;
 }

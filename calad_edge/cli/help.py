@@ -10,10 +10,11 @@ TAKES = {
     "N": "window seed max_steps jobs threads event max_streams max_windows",
     "NUMBER": "sensitivity gpus",
     "PATH": "output events labels data work",
-    "COLUMN": "time_column label_column keep",
+    "COLUMN": "time_column label_column keep by",
+    "VALUE": "missing",
     "default|paper": "preset",
     "auto|cpu|cuda": "device",
-    "dmy|mdy": "date_order",
+    "dmy|mdy|ymd": "date_order",
     "auto|fixed|NUMBER": "threshold",
     "|".join(["auto", *reversed(BACKENDS)]): "backend",
 }

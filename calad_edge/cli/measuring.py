@@ -2,17 +2,19 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from calad_edge.cli import shared
-from calad_edge.cli.scoring import read_labelled
+from calad_edge.cli.machines import each_machine
+from calad_edge.cli.scoring import read_labelled, with_labels
 from calad_edge.cli.shared import notify, say
 from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.table import Table
 from calad_edge.fleet.runner import Runner
 from calad_edge.model.options import Options
-from calad_runtime import InputError
+from calad_runtime import Detector, InputError
 
 CAPTIONS = {
     "aupr": "AU-PR, %",
@@ -48,24 +50,44 @@ def evaluate(
     reading: ReadOptions,
 ) -> None:
     """Measure a model against labels, row by row and event by event. No point adjustment."""
+    model, data = shared.model_and_data(model, data, by=reading.by)
+    found = {}
+    for machine, own, table in (
+        each_machine(model, data, reading) if reading.by else [("", model, None)]
+    ):
+        with shared.open_detector(
+            own, backend, sensitivity, threshold, 1, false_alarms
+        ) as detector:
+            table = (
+                read_labelled(data, labels, reading, detector)
+                if table is None
+                else with_labels(table, labels, reading)
+            )
+            found[machine] = _measure(detector, table)
+    if as_json:
+        return say(json.dumps(found if reading.by else found[""], indent=2))
+    for machine, figures in found.items():
+        if machine:
+            say(f"\n{machine}")
+        _show(figures)
+    return None
+
+
+def _measure(detector: Detector, table: Table) -> dict[str, Any]:
     from calad_edge.evaluation import metrics
     from calad_edge.model.scoring import score_table
 
-    model, data = shared.model_and_data(model, data)
-    with shared.open_detector(
-        model, backend, sensitivity, threshold, false_alarms=false_alarms
-    ) as detector:
-        table = read_labelled(data, labels, reading, detector)
-        if table.labels is None:
-            raise InputError(
-                f"{table.source} has no label column. "
-                "Name one with --label-column, or give --labels FILE."
-            )
-        figures = metrics.evaluate(
-            table.labels, score_table(detector, table, notify), table.times_s, detector.window
+    if table.labels is None:
+        raise InputError(
+            f"{table.source} has no label column. Name one with --label-column, or give --labels "
+            "FILE."
         )
-    if as_json:
-        return say(json.dumps(figures, indent=2))
+    return metrics.evaluate(
+        table.labels, score_table(detector, table, notify), table.times_s, detector.window
+    )
+
+
+def _show(figures: dict[str, Any]) -> None:
     say(
         f"{figures['rows']:,} rows, {figures['anomalous_rows']:,} of them labelled anomalous. "
         "No point adjustment."

@@ -8,10 +8,11 @@ import numpy as np
 import typer
 
 from calad_edge.cli import shared
+from calad_edge.cli.machines import each_machine, folder_name
 from calad_edge.cli.shared import notify, say
-from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
-from calad_runtime import Detector, InputError, commands
+from calad_runtime import Detector, Event, InputError, commands
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import read_model
 
@@ -25,17 +26,24 @@ IN_TRAINING = {
 
 
 def for_model(reading: ReadOptions, detector: Detector) -> ReadOptions:
-    """What the model was trained on is a channel, whatever it looks like in this file."""
-    return replace(reading, keep=(*reading.keep, *detector.channels))
+    return as_trained(reading, detector.spec)
 
 
 def read_labelled(
     data: str, labels: Path | None, reading: ReadOptions, detector: Detector
 ) -> Table:
     from calad_edge.data.reading.api import read_table
+
+    return with_labels(
+        read_table(data, for_model(reading, detector)), labels, for_model(reading, detector)
+    )
+
+
+def with_labels(table: Table, labels: Path | None, reading: ReadOptions) -> Table:
     from calad_edge.evaluation.labels import read_labels
 
-    table = read_table(data, for_model(reading, detector))
+    if labels and reading.by:
+        raise InputError("With --by, labels must be a column of the data. See --label-column.")
     return replace(table, labels=read_labels(labels, table, reading)) if labels else table
 
 
@@ -50,18 +58,32 @@ def inspect(
 ) -> None:
     """Show how a file is understood, and what in it would hurt training."""
     from calad_edge.data import writing
-    from calad_edge.data.quality import assess
-    from calad_edge.data.reading.api import read_table
+    from calad_edge.data.reading.api import read_machines, read_table
 
     shared.refuse_overwriting([data], [output])
-    table = read_table(data, reading)
+    tables = read_machines([data], reading) if reading.by else {"": read_table(data, reading)}
     if output:
+        if len({table.names for table in tables.values()}) > 1:
+            raise InputError("The machines have different channels, so -o cannot write one table.")
         with writing.output(output) as file:
-            writing.write_table(file, table)
-    if str(output) == "-":
-        for warning in table.warnings:
-            notify(warning)
-        return
+            for place, (machine, table) in enumerate(tables.items()):
+                writing.write_table(
+                    file,
+                    table,
+                    by=(reading.by, machine) if reading.by else None,
+                    has_header=not place,
+                )
+    for table in tables.values():
+        if str(output) == "-":
+            for warning in table.warnings:
+                notify(warning)
+        else:
+            _describe(table)
+
+
+def _describe(table: Table) -> None:
+    from calad_edge.data.quality import assess
+
     quality = assess(table)
     say(f"{table.source}: {len(table):,} rows, {len(table.names)} channel(s).")
     if table.times_ns is not None:
@@ -111,27 +133,38 @@ def score(
     from calad_edge.data.reading.api import read_blocks
     from calad_edge.model.scoring import Scoring
 
-    model, data = shared.model_and_data(model, data)
+    model, data = shared.model_and_data(model, data, by=reading.by)
     shared.refuse_overwriting([model, data], [output, events])
-    with (
-        shared.open_detector(
-            model, backend, sensitivity, threshold, threads, false_alarms
-        ) as detector,
-        writing.output(output) as file,
-    ):
-        scoring = Scoring(detector, notify)
-        writing.write_scores(
-            file, scoring.run(read_blocks(data, for_model(reading, detector))), detector.channels
-        )
+    machines = each_machine(model, data, reading) if reading.by else [(None, model, None)]
+    records = []
+    with writing.output(output) as file:
+        for place, (machine, own, table) in enumerate(machines):
+            with shared.open_detector(
+                own, backend, sensitivity, threshold, threads, false_alarms
+            ) as detector:
+                scoring = Scoring(detector, notify)
+                blocks = (
+                    read_blocks(data, for_model(reading, detector)) if table is None else [table]
+                )
+                writing.write_scores(
+                    file,
+                    scoring.run(blocks),
+                    detector.channels,
+                    machine=machine,
+                    has_header=not place,
+                )
+            named = {"machine": machine} if machine else {}
+            records += [event.to_json(zoned=scoring.zoned) | named for event in scoring.events]
+            notify(
+                f"{machine + ': ' if machine else ''}Scored {scoring.rows:,} rows with the "
+                f"{detector.backend} backend: "
+                f"{len(scoring.events):,} event(s), {scoring.alarm_rows:,} rows in alarm."
+            )
+            for number, event in enumerate(scoring.events, 1):
+                if event.kind == "condition" and event.is_open:
+                    notify(f"Event {number}, a condition, is still open: {event.message}.")
     if events:
-        writing.write_events(events, scoring.events, zoned=scoring.zoned)
-    notify(
-        f"Scored {scoring.rows:,} rows with the {detector.backend} backend: "
-        f"{len(scoring.events):,} event(s), {scoring.alarm_rows:,} rows in alarm."
-    )
-    for number, event in enumerate(scoring.events, 1):
-        if event.kind == "condition" and event.is_open:
-            notify(f"Event {number}, a condition, is still open: {event.message}.")
+        writing.write_records(events, records, has_machines=bool(reading.by))
 
 
 @shared.reads_data
@@ -150,15 +183,31 @@ def report(
     reading: ReadOptions,
 ) -> None:
     """Write one page of events, scores, channels and the model. It opens without a network."""
-    model, data = shared.model_and_data(model, data)
+    model, data = shared.model_and_data(model, data, by=reading.by)
     shared.refuse_overwriting([model, data, labels], [output])
+    if reading.by:
+        from calad_edge.report.overview import render_overview
+
+        pages = {}
+        for machine, own, table in each_machine(model, data, reading):
+            page = output.with_stem(f"{output.stem}-{folder_name(machine)}")
+            with shared.open_detector(
+                own, backend, sensitivity, threshold, 1, false_alarms
+            ) as detector:
+                pages[machine] = (
+                    page.name,
+                    write_report(detector, own, with_labels(table, labels, reading), page),
+                )
+        write_bytes(output, render_overview(pages).encode())
+        return say(f"Wrote {output}, which leads to each machine's page.")
     with shared.open_detector(
         model, backend, sensitivity, threshold, false_alarms=false_alarms
     ) as detector:
         write_report(detector, model, read_labelled(data, labels, reading, detector), output)
+    return None
 
 
-def write_report(detector: Detector, model: Path, table: Table, output: Path) -> None:
+def write_report(detector: Detector, model: Path, table: Table, output: Path) -> tuple[Event, ...]:
     from calad_edge.model.scoring import score_table
     from calad_edge.report.page import render
 
@@ -169,6 +218,7 @@ def write_report(detector: Detector, model: Path, table: Table, output: Path) ->
     about_page = [n.removeprefix(f"{table.source}: ") for n in notices if "Not a channel" not in n]
     write_bytes(output, render(detector, read_model(model), table, result, about_page).encode())
     say(f"Wrote {output}, with {len(result.events):,} event(s). Open it in a browser.")
+    return result.events
 
 
 @shared.reads_data

@@ -66,15 +66,17 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 READING_HELP = {
     "time_column": "The column of times, or none.",
-    "date_order": "dmy or mdy, for dates like 01/02/2024.",
+    "date_order": "For dates like 01/02/2024.",
     "time_unit": "Of times that are numbers: s, ms, us, ns, min, h or excel.",
     "timezone": "Of times that name no zone, as in Europe/Berlin.",
     "separator": "One character, tab or space.",
     "decimal": "The decimal mark: . or ,",
     "encoding": "As in cp1252.",
-    "sheet": "A workbook's sheet, or an array in an .npz file.",
+    "sheet": "A workbook's sheet; or a group or array in a file that has several.",
     "label_column": "The column that marks anomalous rows.",
     "keep": "Use this column as a channel, whatever it looks like.",
+    "missing": "An error code, which counts as a missing value. none: look for no codes.",
+    "by": "The column that names each row's machine. Each is then a recording.",
 }
 
 
@@ -84,7 +86,7 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
     parameters = [p for p in signature.parameters.values() if p.name != "reading"]
     for name, text in READING_HELP.items():
         option = typer.Option(help=text, rich_help_panel="Reading data (rarely needed)")
-        kind: Any = list[str] | None if name == "keep" else str | None
+        kind: Any = list[str] | None if name in ("keep", "missing") else str | None
         parameters.append(
             inspect.Parameter(
                 name,
@@ -155,10 +157,14 @@ def progress_bars() -> Iterator[Progress]:
         yield advance
 
 
-def model_and_data(model: Path, data: str | None) -> tuple[Path, str]:
+def model_and_data(model: Path, data: str | None, by: str | None = None) -> tuple[Path, str]:
     if data is None and ((model / "manifest.json").exists() or model.suffix == ".onnx"):
         raise InputError(f"Give the data too, after {model}.")
-    return (Path("model"), str(model)) if data is None else (model, data)
+    return (
+        (Path("models" if by and Path("models").is_dir() else "model"), str(model))
+        if data is None
+        else (model, data)
+    )
 
 
 def open_detector(

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from calad_edge.cli import shared
+from calad_edge.cli.machines import folder_name
 from calad_edge.cli.shared import notify, quoted, say
 from calad_edge.data.messages import listed
 from calad_edge.data.reading.options import ReadOptions
@@ -32,7 +33,9 @@ def train(
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", help="The model folder. Default: model, or models with --each."
+            "--output",
+            "-o",
+            help="The model folder. Default: model, or models with --each or --by.",
         ),
     ] = None,
     preset: shared.Preset = "default",
@@ -122,15 +125,17 @@ def train(
     )
     if bool(data) == bool(each):
         raise InputError("Give DATA for one model, or --each FOLDER for one model per file.")
-    if each:
+    if each and reading.by:
+        raise InputError("Give --each for a model per file, or DATA and --by for one per machine.")
+    if each or reading.by:
         runner = Runner(
             workers=jobs,
             ray_address=ray,
             gpus_per_job=float(device == "cuda") if gpus is None else gpus,
         )
-        return _train_fleet(each, output or Path("models"), options, reading, runner)
+        return _train_fleet(each, data or [], output or Path("models"), options, reading, runner)
     if ray or jobs or gpus:
-        raise InputError("--ray, --jobs and --gpus go with --each.")
+        raise InputError("--ray, --jobs and --gpus go with --each or --by.")
     folder = output or Path("model")
     manifest = train_model(data or [], folder, options, reading)
     _summarise(manifest, folder)
@@ -185,12 +190,28 @@ def _summarise(manifest: Manifest, folder: Path) -> None:
 
 
 def _train_fleet(
-    source: str, models: Path, options: Options, reading: ReadOptions, runner: Runner
+    each: str | None,
+    data: list[str],
+    models: Path,
+    options: Options,
+    reading: ReadOptions,
+    runner: Runner,
 ) -> None:
-    from calad_edge.fleet.jobs import train_each
+    from calad_edge.data.reading.api import read_machines
+    from calad_edge.fleet.jobs import Job, train_all, train_each
+
+    if each:
+        outcomes = train_each(each, models, options, reading, runner)
+    else:
+        tables = read_machines(data, reading)
+        outcomes = train_all(
+            (Job(folder_name(name), own, options, reading) for name, own in tables.items()),
+            models,
+            runner,
+        )
 
     counts: Counter[str] = Counter()
-    for outcome in train_each(source, models, options, reading, runner):
+    for outcome in outcomes:
         counts[outcome.state] += 1
         notify(" ".join([f"{outcome.name}: {outcome.state}.", *outcome.messages]))
     say(
@@ -199,8 +220,7 @@ def _train_fleet(
     )
     if counts["failed"]:
         raise InputError(
-            "Some files failed; see above. Mend them and run this again: "
-            "it does only what is missing."
+            "Some failed; see above. Mend them and run this again: it does only what is missing."
         )
 
 

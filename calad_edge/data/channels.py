@@ -62,15 +62,15 @@ def all_states(
 def blank_error_codes(
     names: Sequence[str], segments: list[NDArray[np.float64]], notify: Notify
 ) -> None:
-    """One -9999 would set its channel's scale, and leave the model deaf to that channel."""
+    """One wild value would set its channel's scale, and leave the model deaf to that channel."""
     for column, name in enumerate(names if segments else ()):
         values = np.concatenate([segment[:, column] for segment in segments])
         if len(codes := error_codes(values[np.isfinite(values)])):
             for segment in segments:
                 segment[np.isin(segment[:, column], codes), column] = np.nan
             notify(
-                f"{name!r}: {len(codes):,} value(s) such as {codes[0]:g} look like error codes, "
-                "and are left out."
+                f"{name!r}: {len(codes):,} value(s) such as {codes[0]:g} lie far out, "
+                "and are left out of training."
             )
 
 

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from calad_edge.data.channels import error_codes
+from calad_edge.data.codes import find_codes
 from calad_edge.data.drift import is_drifting
 from calad_edge.data.table import NANOSECONDS, Table, sampling_period_s
 from calad_edge.data.ticks import LEAST_WINDOWS, usual_window
 from calad_runtime.arrays import Floats
+from calad_runtime.stream.codes import as_codes
 
 AMPLE_ROWS = 400
 LEAST_STUCK_ROWS = 20
@@ -50,20 +52,26 @@ def assess(table: Table) -> Quality:
             f"Too little data for a dependable model: {len(table)} rows. Training needs "
             f"{window + LEAST_WINDOWS - 1}, and works well from {AMPLE_ROWS}."
         )
+    codes = find_codes(
+        list(table.values.T) if table.finds_codes else [np.zeros(0)] * len(table.names)
+    )
     channels = tuple(
-        _channel(name, table.values[:, i], table.states.get(name), window)
+        _channel(name, table.values[:, i], table.states.get(name), window, codes[i])
         for i, name in enumerate(table.names)
     )
     return Quality(period_s=period_s, channels=channels, findings=tuple(findings))
 
 
 def _channel(
-    name: str, column: Floats, states: tuple[str, ...] | None, window: int
+    name: str, column: Floats, states: tuple[str, ...] | None, window: int, codes: list[float]
 ) -> ChannelQuality:
-    values = column[np.isfinite(column)]
+    is_code = np.isin(as_codes(column), codes)
+    values = column[np.isfinite(column) & ~is_code]
     if not len(values):
         return ChannelQuality(name=name, values="", missing_share=1.0, findings=("empty",))
-    findings = []
+    findings = [
+        f"{is_code.sum():,} likely error code(s): {', '.join(f'{c:.10g}' for c in codes)}"
+    ] * bool(codes)
     runs = np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True]))
     if len(runs) == 1:
         findings.append("constant")
@@ -72,8 +80,8 @@ def _channel(
     else:
         if runs.max() >= max(LEAST_STUCK_ROWS, 10 * np.quantile(runs, 0.95)):
             findings.append(f"stuck for {runs.max():,} rows")
-        if len(codes := error_codes(values)):
-            findings.append(f"{len(codes):,} likely error code(s), such as {codes[0]:g}")
+        if len(wild := error_codes(values)):
+            findings.append(f"{len(wild):,} wild value(s), such as {wild[0]:g}")
         if is_drifting(values, window):
             findings.append("drifting")
     shown = ", ".join(states) if states else f"{values.min():.6g} to {values.max():.6g}"

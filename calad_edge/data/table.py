@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from calad_runtime.errors import InputError
 from calad_runtime.inputs import SWITCH_WORDS
 from calad_runtime.spec import column_order, plain
+from calad_runtime.stream.codes import as_codes
 
 NANOSECONDS = 1_000_000_000
 
@@ -30,6 +32,10 @@ class Table:
     of_input: NDArray[np.int64] | None = None  # each input row's row here, if any moved; -1: none
     notes: tuple[str, ...] = ()  # how the source was understood
     warnings: tuple[str, ...] = ()  # what was left out or changed
+    missing: tuple[float, ...] = ()  # the codes that the user named; they are NaN already
+    finds_codes: bool = True
+    reading: dict[str, Any] | None = None  # how it was read, for `watch` to do the same
+    constants: tuple[str, ...] = ()  # of text columns that hold one word throughout
 
     def __len__(self) -> int:
         return len(self.values)
@@ -63,6 +69,14 @@ class Table:
                 f"{len(names)} channels. Add a header row, or give exactly those columns, in order."
             )
         return list(range(len(names)))
+
+    def without(self, columns: Sequence[int], codes: Sequence[tuple[int, float]]) -> Table:
+        """With NaN for each code. A code's channel counts within `columns`."""
+        values = self.values.copy() if codes else self.values
+        for place, code in codes:
+            column = values[:, columns[place]]
+            column[as_codes(column) == as_codes(np.array(code))] = np.nan
+        return replace(self, values=values)
 
     def select(
         self, names: Sequence[str], states: Mapping[str, Sequence[str]]

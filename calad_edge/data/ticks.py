@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,8 @@ class TrainingData:
     period_s: float | None
     segments: list[NDArray[np.float64]]  # unbroken stretches of ticks; NaN where stale
     restarted: frozenset[int] = frozenset()  # the segments that follow a stop of the machine
+    codes: tuple[tuple[int, float], ...] = ()
+    reading: dict[str, Any] | None = None
 
 
 def usual_window(rows: int) -> int:

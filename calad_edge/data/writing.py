@@ -17,10 +17,12 @@ from calad_edge.data.reading.grid import Column
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_runtime import Event, Result
 from calad_runtime.arrays import Flags, Ints
+from calad_runtime.backends.interface import Singles
 from calad_runtime.files import atomic_write
 from calad_runtime.stream.events import LEAST_SHARE
 
 TOP_CHANNELS = 3
+STATUSES = pa.array(["good", "degraded", "warming_up"])
 BLOCK_ROWS = 50_000
 TIME_UNITS = {"s": NANOSECONDS, "ms": 10**6, "us": 10**3, "ns": 1}
 EVENT_COLUMNS = (
@@ -60,9 +62,14 @@ def text_cell(text: str) -> str:
 
 
 def write_scores(
-    file: IO[bytes], scored: Iterable[tuple[Table, Result]], channels: Sequence[str]
+    file: IO[bytes],
+    scored: Iterable[tuple[Table, Result]],
+    channels: Sequence[str],
+    *,
+    machine: str | None = None,
+    has_header: bool = True,
 ) -> None:
-    names, unit, has_header = pa.array([*map(text_cell, channels), ""]), "s", False
+    names, unit = pa.array([*map(text_cell, channels), ""]), "s"
     for table, result in scored:
         columns: dict[str, Column] = {}
         if table.times_ns is not None:
@@ -77,30 +84,40 @@ def write_scores(
             "score": pa.array(result.score, from_pandas=True),
             "threshold": pa.array(result.threshold),
             "label": pa.array(result.label),
-            "status": pa.array(result.status),
+            "status": STATUSES.take(np.where(np.isnan(result.score), 2, result.stale.any(axis=1))),
             "drift": pa.array(result.drift.view(np.int8)),
             "marked": pa.array(result.marked.view(np.int8)),
         }
-        order = np.argsort(-result.contribution, axis=1, kind="stable")[:, :TOP_CHANNELS]
-        parts = np.take_along_axis(result.contribution, order, axis=1)
-        for rank, top in enumerate(
-            np.where(parts > LEAST_SHARE * parts[:, :1], order, len(channels)).T, 1
-        ):
+        for rank, top in enumerate(_most_blamed(result.contribution), 1):
             columns[f"top_channel_{rank}"] = names.take(top)
         columns["stale"] = _named_sets(result.stale, channels)
         columns["condition"] = pa.array(result.condition)
-        if not has_header:
+        if machine is not None:
+            columns["machine"] = pa.repeat(text_cell(machine), len(table))
+        if has_header:
             file.write(",".join(columns).encode() + b"\n")
-            has_header = True
+            has_header = False
         _write_rows(file, list(columns.values()))
 
 
-def write_table(file: IO[bytes], table: Table) -> None:
-    """`time` in ISO form, then the channels."""
+def _most_blamed(contribution: Singles) -> Iterator[Ints]:
+    """Each row's first channels; past the last, where none is to blame. Faster than a sort."""
+    left, rows, least = contribution.copy(), np.arange(len(contribution)), None
+    for _ in range(min(TOP_CHANNELS, left.shape[1])):
+        top = left.argmax(axis=1)
+        least = LEAST_SHARE * left[rows, top] if least is None else least
+        yield np.where(left[rows, top] > least, top, left.shape[1])
+        left[rows, top] = -1
+
+
+def write_table(
+    file: IO[bytes], table: Table, *, by: tuple[str, str] | None = None, has_header: bool = True
+) -> None:
+    """`time` in ISO form, then the channels; and with `by`, that column and its value."""
     unit = "" if table.times_ns is None else _time_unit(table.times_ns, "s")
-    file.write(
-        ",".join(["time"] * bool(unit) + [text_cell(name) for name in table.names]).encode() + b"\n"
-    )
+    if has_header:
+        names = map(text_cell, [*table.names, *(by or ())[:1]])
+        file.write(",".join([*["time"] * bool(unit), *names]).encode() + b"\n")
     for first in range(0, len(table), BLOCK_ROWS):
         block = table[first : first + BLOCK_ROWS]
         columns = [] if block.times_ns is None else [_iso(block.times_ns, unit, zoned=False)]
@@ -110,16 +127,20 @@ def write_table(file: IO[bytes], table: Table) -> None:
             columns.append(
                 pa.array(map(text_cell, words)).take(cells.cast(pa.int64())) if words else cells
             )
-        _write_rows(file, columns)
+        _write_rows(file, columns + ([pa.repeat(text_cell(by[1]), len(block))] if by else []))
 
 
 def write_events(path: Path, events: Sequence[Event], *, zoned: bool) -> None:
+    write_records(path, [event.to_json(zoned=zoned) for event in events])
+
+
+def write_records(path: Path, records: list[dict[str, Any]], *, has_machines: bool = False) -> None:
     """CSV or a JSON list if the name says so; otherwise JSON Lines."""
-    records = [event.to_json(zoned=zoned) for event in events]
+    columns = (*EVENT_COLUMNS, *["machine"] * has_machines)
     if path.suffix.lower() == ".csv":
         lines = [
-            ",".join(EVENT_COLUMNS),
-            *(",".join(_cell(record[name]) for name in EVENT_COLUMNS) for record in records),
+            ",".join(columns),
+            *(",".join(_cell(record[name]) for name in columns) for record in records),
         ]
     else:
         lines = (
@@ -141,11 +162,9 @@ def _write_rows(file: IO[bytes], columns: list[Column]) -> None:
     cells = [
         column.cast(pa.string()).fill_null("" if len(columns) > 1 else "NaN") for column in columns
     ]
-    file.write(
-        "".join(
-            f"{line}\n" for line in pc.binary_join_element_wise(*cells, ",").to_pylist()
-        ).encode()
-    )
+    cells[-1] = pc.binary_join_element_wise(cells[-1], "", "\n")
+    lines = pa.ListArray.from_arrays([0, len(cells[0])], pc.binary_join_element_wise(*cells, ","))
+    file.write(pc.binary_join(lines, "")[0].as_buffer())
 
 
 def _named_sets(flags: Flags, names: Sequence[str]) -> Column:
@@ -166,7 +185,6 @@ def _time_unit(times_ns: Ints, at_least: str) -> str:
 
 
 def _iso(times_ns: Ints, unit: Any, *, zoned: bool) -> Column:
-    return pa.array(
-        np.datetime_as_string(times_ns.astype("M8[ns]"), unit, "UTC" if zoned else "naive"),
-        pa.string(),
-    )
+    text = pa.array(times_ns // TIME_UNITS[unit], pa.timestamp(unit)).cast(pa.string())
+    text = pc.replace_substring(text, " ", "T")
+    return pc.binary_join_element_wise(text, "", "Z") if zoned else text

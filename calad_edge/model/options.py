@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 from calad_edge.data.ticks import usual_window
@@ -68,9 +69,23 @@ class Options:
         for name in ("context", "monitor", "ignore", "ablate"):
             given = getattr(self, name) or ()
             object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
-        check_budget(self.false_alarms)
         if self.false_alarms and self.preset == "paper":
             raise InputError("The paper preset has no budget. Leave out --false-alarms.")
+        for name, kind in (
+            *((n, int) for n in ("window", "seed", "hold_rows", "max_steps")),
+            ("period_s", float),
+            ("false_alarms", float),
+        ):
+            given = getattr(self, name)
+            if isinstance(
+                given, Integral if kind is int else Real
+            ):  # NumPy's too, which JSON lacks
+                object.__setattr__(
+                    self, name, given if type(given) in (int, float) else kind(given)
+                )
+            elif given is not None or name == "seed":
+                raise InputError(f"{name} is {given!r}. Give a {'whole ' * (kind is int)}number.")
+        check_budget(self.false_alarms)
         _check_choice("preset", self.preset, list(PRESETS))
         _check_choice("device", self.device, ["auto", "cpu", "cuda"])
         for ablation in self.ablate:

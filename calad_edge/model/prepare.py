@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from calad_edge.data.channels import (
     all_states,
@@ -10,20 +13,31 @@ from calad_edge.data.channels import (
     choose_channels,
     monitored_channels,
 )
-from calad_edge.data.messages import Notify
+from calad_edge.data.codes import find_codes
+from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
 from calad_edge.data.ticks import TrainingData, count_ticks, segments_of, usual_hold_rows
 from calad_edge.method.config import Config
 from calad_edge.model.options import Options
+from calad_runtime.arrays import Floats
 from calad_runtime.stream.clock import Clock
 
 
 def prepare(
     tables: Sequence[Table], options: Options, notify: Notify
 ) -> tuple[TrainingData, Config]:
+    missing = {code for table in tables for code in table.missing}
     names = choose_channels(tables, options.ignore, notify)
     columns = [table.columns_of(names) for table in tables]
     states = all_states(tables, names, columns)
+    codes = _codes(tables, names, columns, states, notify)
+    tables = [table.without(own, codes) for table, own in zip(tables, columns, strict=True)]
+    codes += [
+        (place, code)
+        for place, name in enumerate(names)
+        if name not in states
+        for code in sorted(missing)
+    ]
     periods_s = [p for t, c in zip(tables, columns, strict=True) if (p := sampling_period_s(t, c))]
     period_s = options.period_s or (sorted(periods_s)[len(periods_s) // 2] if periods_s else None)
     if periods_s and max(periods_s) > 1.1 * min(periods_s):
@@ -56,7 +70,8 @@ def prepare(
         )
     ]
     segments = [segment for segment, _ in pieces]
-    blank_error_codes(names, segments, notify)
+    if all(table.finds_codes for table in tables):
+        blank_error_codes(names, segments, notify)
     monitored = monitored_channels(
         names,
         segments,
@@ -73,6 +88,46 @@ def prepare(
         hold_rows=hold_rows,
         period_s=period_s,
         segments=segments,
+        codes=tuple(codes),
+        reading=tables[longest].reading,
         restarted=frozenset(i for i, (_, follows_gap) in enumerate(pieces) if follows_gap),
     )
     return data, config
+
+
+def _codes(
+    tables: Sequence[Table],
+    names: Sequence[str],
+    columns: list[list[int]],
+    states: Mapping[str, object],
+    notify: Notify,
+) -> list[tuple[int, float]]:
+    if not all(table.finds_codes for table in tables):
+        return []
+    found = find_codes(_Columns(tables, columns))
+    codes = [
+        (place, code)
+        for place, name in enumerate(names)
+        if name not in states
+        for code in found[place]
+    ]
+    for code in dict.fromkeys(code for _, code in codes):
+        where = listed([names[place] for place, own in codes if own == code])
+        notify(
+            f"{code:.10g} behaves like an error code in {where}, and counts as missing. If it is "
+            "real, give --missing none."
+        )
+    return codes
+
+
+class _Columns(Sequence[Floats]):
+    """Each channel through all tables, joined only while it is looked at."""
+
+    def __init__(self, tables: Sequence[Table], columns: list[list[int]]) -> None:
+        self._pairs = list(zip(tables, columns, strict=True))
+
+    def __len__(self) -> int:
+        return len(self._pairs[0][1])
+
+    def __getitem__(self, place: Any) -> Any:
+        return np.concatenate([table.values[:, own[place]] for table, own in self._pairs])

@@ -11,10 +11,12 @@ from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
 from calad_runtime import Detector, Event, InputError, Result
 from calad_runtime.arrays import Floats
+from calad_runtime.stream.codes import Codes
 
 
 def model_values(detector: Detector, table: Table) -> Floats:
-    return table.select(detector.channels, {c.name: c.states for c in detector.spec.channels})
+    values = table.select(detector.channels, {c.name: c.states for c in detector.spec.channels})
+    return Codes(detector.spec).blank(values) if detector.spec.codes else values
 
 
 def score_table(detector: Detector, table: Table, notify: Notify) -> Result:
@@ -47,7 +49,7 @@ class Scoring:
             self.alarm_rows = self.alarm_rows + int(result.label.sum())
             scored_rows = scored_rows + int(scored.sum())
             drift_rows = drift_rows + int(result.drift.sum())
-            stale_rows += result.stale[scored].sum(axis=0)
+            stale_rows += result.stale[scored].sum(axis=0) if result.stale.any() else 0
             highest = max(highest, result.threshold.max(initial=0))
             yield block, result
         assert last is not None

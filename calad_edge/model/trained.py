@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,7 +30,8 @@ from calad_export.c_model import pack_model
 from calad_runtime.backends.interface import Profile
 from calad_runtime.budget import DEFAULT_PER_MONTH
 from calad_runtime.errors import InputError, ModelError
-from calad_runtime.spec import Spec
+from calad_runtime.spec import Choices, Spec
+from calad_runtime.stream.alarms import AlarmRule
 
 if TYPE_CHECKING:
     from calad_export.onnx_file import Exported
@@ -71,6 +72,8 @@ class Model:
                 label_rule="threshold" if config.weighs_evidence else "argmax",
                 expectations=expectations,
                 budget=budget,
+                codes=data.codes,
+                reading=data.reading,
             ),
             options=options,
             config=config,
@@ -101,6 +104,14 @@ class Model:
     @property
     def weights(self) -> bytes:
         return _weights(self.scorer)
+
+    def choosing(self, choices: Choices) -> Model:
+        """The same model, saved with these choices for its alarms."""
+        spec = replace(self.manifest.spec, saved=None if choices == Choices() else choices)
+        AlarmRule.of(spec, choices)  # refuses what a detector would
+        if spec == self.manifest.spec:
+            return self
+        return Model(replace(self.manifest, spec=spec, format_version=FORMAT_VERSION), self.scorer)
 
     def save(self, folder: Path) -> None:
         save_model(folder, self.manifest, self.weights)

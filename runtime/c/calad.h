@@ -58,7 +58,14 @@ typedef struct {
 } calad_options;
 
 typedef enum { CALAD_ANOMALY, CALAD_CONDITION } calad_kind;
-typedef enum { CALAD_NO_CAUSE, CALAD_FROZEN, CALAD_DEVIATION, CALAD_RANGE, CALAD_ROUGH, CALAD_SHIFT } calad_cause;
+typedef enum {
+    CALAD_NO_CAUSE,
+    CALAD_FROZEN,
+    CALAD_DEVIATION,
+    CALAD_RANGE,
+    CALAD_ROUGH,
+    CALAD_SHIFT
+} calad_cause;
 
 #define CALAD_MOST_BLAMED 5
 
@@ -75,18 +82,19 @@ typedef struct {
     float score; /* NaN while warming up */
     float threshold;
     int label, condition, drift;
-    const float *contribution; /* per channel */
+    const float *contribution;  /* per channel */
     const unsigned char *stale; /* per channel: left out, for want of values */
     const calad_event *events;  /* those that this row opened or closed */
     int event_count;
 } calad_result;
 
 size_t calad_stream_bytes(const calad_model *model);
-calad_status calad_stream_open(const calad_model *model, const calad_options *options,
-                               void *memory, size_t bytes, calad_stream **stream);
+calad_status calad_stream_open(const calad_model *model, const calad_options *options, void *memory,
+                               size_t bytes, calad_stream **stream);
 
 /* One tick, in the model's order and your own units. NaN or infinity is a missing value. */
-calad_status calad_push(calad_stream *stream, const double *row, int channels, calad_result *result);
+calad_status calad_push(calad_stream *stream, const double *row, int channels,
+                        calad_result *result);
 
 /* Says that more than a window of time has passed since the last row. */
 calad_status calad_gap(calad_stream *stream);

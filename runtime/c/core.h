@@ -73,27 +73,27 @@ typedef struct {
     X(int32_t, monitored, n.monitored)                                                             \
     X(int32_t, drifting, n.drifting)                                                               \
     X(char, names, n.name_bytes)                                                                   \
-    X(char, to_cache_line, (64 - used % 64) % 64)  \
+    X(char, to_cache_line, (64 - used % 64) % 64)                                                  \
     X(float, centre, lanes)                                                                        \
     X(float, scale_gain, lanes)                                                                    \
     X(float, absent_mean, lanes)                                                                   \
     X(float, is_drifting, lanes)                                                                   \
     X(float, is_monitored, lanes)                                                                  \
-    X(float, embed, n.patch_rows * lanes * WIDTH)                                                  \
-    X(float, embed_drifting, (size_t)n.patch_rows * n.drifting * WIDTH)                            \
+    X(float, embed, n.patch_rows *lanes *WIDTH)                                                    \
+    X(float, embed_drifting, (size_t)n.patch_rows *n.drifting *WIDTH)                              \
     X(float, positions, (size_t)(n.window / n.patch_rows) * WIDTH)                                 \
     X(float, norms, 6 * WIDTH)                                                                     \
-    X(float, asking, WIDTH * WIDTH)                                                                \
-    X(float, mixing, WIDTH * WIDTH)                                                                \
+    X(float, asking, WIDTH *WIDTH)                                                                 \
+    X(float, mixing, WIDTH *WIDTH)                                                                 \
     X(float, feed_in, (WIDTH + 1) * HIDDEN)                                                        \
     X(float, feed_out, (HIDDEN + 1) * WIDTH)                                                       \
     X(float, class_head, (WIDTH + 1) * PANEL)                                                      \
     X(float, restore_in, (WIDTH + 1) * HIDDEN)                                                     \
-    X(float, restore_out, lanes * (HIDDEN + 1) * n.patch_rows)                                     \
-    X(float, bank, (size_t)n.monitored * n.patterns * BANK_ROWS)                                   \
+    X(float, restore_out, lanes *(HIDDEN + 1) * n.patch_rows)                                      \
+    X(float, bank, (size_t)n.monitored *n.patterns *BANK_ROWS)                                     \
     X(float, forecasts, (BINS * lanes + FORECASTS) * lanes)                                        \
-    X(float, doubts, FORECASTS * lanes * lanes)                                                    \
-    X(float, gain, KINDS * lanes)                                                                  \
+    X(float, doubts, FORECASTS *lanes *lanes)                                                      \
+    X(float, gain, KINDS *lanes)                                                                   \
     X(float, ceiling, 4 * lanes) /* gains of level and motion, the base, and the break's gain */
 
 /* The graph's outputs, each for consecutive windows. `probabilities` may be null. */
@@ -101,7 +101,8 @@ typedef struct {
     float *score, *probabilities, *contribution;
 } outputs;
 
-typedef void kernel(const calad_model *model, const float *series, int windows, float *scratch, outputs out);
+typedef void kernel(const calad_model *model, const float *series, int windows, float *scratch,
+                    outputs out);
 
 struct calad_model {
     sizes n;
@@ -137,16 +138,18 @@ static inline double clip(double value, double low, double high) {
 /* model.c */
 uint32_t calad_crc32(const void *data, size_t bytes);
 calad_status calad_check_memory(const void *memory, size_t bytes, size_t needed_bytes);
-calad_status calad_check_envelope(const void *data, size_t bytes, const char *magic, uint32_t version);
+calad_status calad_check_envelope(const void *data, size_t bytes, const char *magic,
+                                  uint32_t version);
 
 /* score.c: stateless, as the ONNX graph is. The series is in float32, less each origin. */
 calad_status calad_choose_kernel(calad_model *model, const char *name); /* null: the best */
 size_t calad_scratch_bytes(const calad_model *model, size_t windows);
-void calad_score(const calad_model *model, const float *series, size_t streams, size_t windows, void *scratch,
-                 float *score, float *probabilities, float *contribution);
+void calad_score(const calad_model *model, const float *series, size_t streams, size_t windows,
+                 void *scratch, float *score, float *probabilities, float *contribution);
 
 /* One window in the user's units, ABSENT where stale, as a ring that starts at row `oldest`. */
 size_t calad_ring_scratch_bytes(const calad_model *model);
-float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest, void *scratch, float *contribution);
+float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest, void *scratch,
+                       float *contribution);
 
 #endif

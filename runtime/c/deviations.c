@@ -20,7 +20,9 @@ int calad_involves(const calad_model *m, int64_t r, int64_t c) {
     return m->relations[r].target == c;
 }
 
-static size_t at(const health *h, int64_t horizon, int64_t r) { return (size_t)(horizon * h->model->n.relations + r); }
+static size_t at(const health *h, int64_t horizon, int64_t r) {
+    return (size_t)(horizon * h->model->n.relations + r);
+}
 
 static int is_unknown(const health *h, int32_t c) {
     if (c == NONE) return 0;
@@ -48,7 +50,8 @@ static void step_relation(health *h, int32_t r) {
     double expected = own->bias, guessed = 0, outside = 0;
     for (int32_t i = own->first_term; i < own->end_term; i++) {
         const term *t = &m->terms[i];
-        const int unknown = !own->is_range && (is_unknown(h, t->channel) || is_unknown(h, t->partner));
+        const int unknown =
+            !own->is_range && (is_unknown(h, t->channel) || is_unknown(h, t->partner));
         const double now = term_now(h, t);
         h->lagged[i] += t->rate * ((unknown || isnan(now) ? 0 : now - t->centre) - h->lagged[i]);
         h->unsure[i] += t->rate * (unknown - h->unsure[i]);
@@ -65,7 +68,8 @@ static void step_relation(health *h, int32_t r) {
     if (!h->judged[r]) return;
     const double beyond = copysign(larger(fabs(deviation) - h->doubt[r], 0), deviation);
     for (int horizon = 0; horizon < HORIZONS; horizon++) {
-        const double bound = CLIPPED_AT * limit_of(h, r, horizon), rate = 1 / calad_horizon_steps[horizon];
+        const double bound = CLIPPED_AT * limit_of(h, r, horizon),
+                     rate = 1 / calad_horizon_steps[horizon];
         const size_t i = at(h, horizon, r);
         h->averages[i] += rate * (clip(beyond, -bound, bound) - h->averages[i]);
         h->plain[i] += rate * (deviation - h->plain[i]);
@@ -81,7 +85,8 @@ void calad_deviations_step(health *h) {
         h->unsure[i] = 1;
     }
     for (int32_t c = 0; c < m->n.channels; c++)
-        h->excess[c] = fabs(h->means[c] - clip(h->means[c], m->channels[c].low, m->channels[c].high));
+        h->excess[c] =
+            fabs(h->means[c] - clip(h->means[c], m->channels[c].low, m->channels[c].high));
     for (int32_t r = 0; r < m->n.relations; r++) step_relation(h, r);
 }
 
@@ -90,27 +95,32 @@ static void forget(health *h, int32_t c) {
     for (int32_t r = 0; r < m->n.relations; r++) {
         const relation *own = &m->relations[r];
         if (!calad_involves(m, r, c) && !calad_involves(m, own->second, c)) continue;
-        for (int horizon = 0; horizon < HORIZONS; horizon++) h->averages[at(h, horizon, r)] = h->plain[at(h, horizon, r)] = 0;
+        for (int horizon = 0; horizon < HORIZONS; horizon++)
+            h->averages[at(h, horizon, r)] = h->plain[at(h, horizon, r)] = 0;
         for (int32_t i = own->first_term; i < own->end_term; i++) h->unsure[i] = 1;
     }
 }
 
 static double load_of(const health *h, int32_t c) {
-    return fabs(h->expected[h->relation[c]] + h->model->channels[c].centre / h->model->channels[c].scale);
+    return fabs(h->expected[h->relation[c]] +
+                h->model->channels[c].centre / h->model->channels[c].scale);
 }
 
 static void follow(health *h, int32_t c) {
     const int64_t r = h->relation[c];
     const double limit = limit_of(h, r, h->horizon[c]), deviation = h->deviation[r];
-    if (!h->judged[r] || (RETURNED * limit < h->doubt[r] && h->doubt[r] > fabs(deviation) - limit)) return;
-    const double rate = 1 / calad_horizon_steps[h->horizon[c]], more_load = load_of(h, c) - h->load[c];
+    if (!h->judged[r] || (RETURNED * limit < h->doubt[r] && h->doubt[r] > fabs(deviation) - limit))
+        return;
+    const double rate = 1 / calad_horizon_steps[h->horizon[c]],
+                 more_load = load_of(h, c) - h->load[c];
     if (fabs(deviation) > limit)
         h->load[c] += rate * more_load * (more_load > 0 ? 1 : LOAD_FALL);
     else if (more_load < -LOAD_SLACK && !h->model->relations[r].is_range)
         return;
     h->lately[c] += rate * (h->expected[r] - h->lately[c]);
     h->offset[c] += rate * (deviation - h->offset[c]);
-    h->clipped[c] += rate * (clip(deviation, -CLIPPED_AT * limit, CLIPPED_AT * limit) - h->clipped[c]);
+    h->clipped[c] +=
+        rate * (clip(deviation, -CLIPPED_AT * limit, CLIPPED_AT * limit) - h->clipped[c]);
     if (fabs(h->clipped[c]) < RETURNED * limit) {
         h->relation[c] = NONE;
         forget(h, c);
@@ -134,7 +144,8 @@ static void weigh_relations(health *h) {
             const size_t i = at(h, horizon, r);
             const double size = fabs(h->averages[i]);
             const int could_tell = h->judged[second] && limit_of(h, second, horizon) < 2 * size;
-            h->credible[i] = is_heard && !(could_tell && fabs(h->averages[at(h, horizon, second)]) < DENIED * size);
+            h->credible[i] = is_heard && !(could_tell && fabs(h->averages[at(h, horizon, second)]) <
+                                                             DENIED * size);
             h->ratios[i] = h->credible[i] ? size / limit_of(h, r, horizon) : 0;
         }
     }
@@ -143,18 +154,23 @@ static void weigh_relations(health *h) {
 /* How strongly relation `r` speaks for its own channel as the cause of `broken`; else below 0. */
 static double evidence_of(const health *h, int32_t r, int32_t broken, int horizon) {
     const relation *own = &h->model->relations[r];
-    if (!h->credible[at(h, horizon, r)] || own->is_range || !calad_involves(h->model, broken, own->target)) return -1;
+    if (!h->credible[at(h, horizon, r)] || own->is_range ||
+        !calad_involves(h->model, broken, own->target))
+        return -1;
     const double size = fabs(h->plain[at(h, horizon, r)]);
-    const int is_denied = fabs(h->plain[at(h, horizon, own->second)]) < DENIED * size && size > 2 * h->model->relations[own->second].noise;
+    const int is_denied = fabs(h->plain[at(h, horizon, own->second)]) < DENIED * size &&
+                          size > 2 * h->model->relations[own->second].noise;
     return size / own->noise * (is_denied ? DENIED : 1);
 }
 
 /* Of the relations with enough evidence, and not on channel `but`: the smallest fault. */
-static int32_t smallest_tied(const health *h, int32_t broken, int horizon, double least, int32_t but) {
+static int32_t smallest_tied(const health *h, int32_t broken, int horizon, double least,
+                             int32_t but) {
     int32_t best = NONE;
     for (int32_t r = 0; r < h->model->n.relations; r++) {
         if (h->model->relations[r].target != but && evidence_of(h, r, broken, horizon) >= least &&
-            (best == NONE || fabs(h->plain[at(h, horizon, r)]) < fabs(h->plain[at(h, horizon, best)])))
+            (best == NONE ||
+             fabs(h->plain[at(h, horizon, r)]) < fabs(h->plain[at(h, horizon, best)])))
             best = r;
     }
     return best;
@@ -166,7 +182,8 @@ static int blame(health *h, int32_t broken, int horizon) {
     int32_t r = broken, other = NONE;
     if (!relations[broken].is_range) {
         double strongest = 0;
-        for (int32_t i = 0; i < h->model->n.relations; i++) strongest = larger(evidence_of(h, i, broken, horizon), strongest);
+        for (int32_t i = 0; i < h->model->n.relations; i++)
+            strongest = larger(evidence_of(h, i, broken, horizon), strongest);
         r = smallest_tied(h, broken, horizon, TIE * strongest, NONE);
         if (r == NONE) return 0;
         other = smallest_tied(h, broken, horizon, TIE * strongest, relations[r].target);
@@ -191,7 +208,8 @@ void calad_faults_step(health *h) {
         if (h->relation[c] != NONE) follow(h, c);
     for (int horizon = 0; horizon < HORIZONS; horizon++)
         for (int32_t r = 0; r < n.relations; r++)
-            is_broken |= fabs(h->averages[at(h, horizon, r)]) * h->strictness > h->model->relations[r].limits[horizon];
+            is_broken |= fabs(h->averages[at(h, horizon, r)]) * h->strictness >
+                         h->model->relations[r].limits[horizon];
     if (!is_broken) return;
     weigh_relations(h);
     for (;;) {

@@ -1,4 +1,5 @@
-/* Joins alarming rows into anomalies, and channels that are out into conditions: events.py and conditions.py. */
+/* Joins alarming rows into anomalies, and channels that are out into conditions: events.py and
+ * conditions.py. */
 #include <string.h>
 
 #include "stream.h"
@@ -16,8 +17,13 @@ static void name_blamed(const calad_stream *s, calad_event *event) {
     for (event->channel_count = 0; event->channel_count < CALAD_MOST_BLAMED;) {
         int32_t best = NONE;
         for (int32_t c = 0; c < s->model->n.channels; c++)
-            if (!contains(event->channels, event->channel_count, c) && (best == NONE || s->blame[c] > s->blame[best])) best = c;
-        if (best == NONE || !(s->blame[best] > LEAST_SHARE * s->blame[event->channel_count ? event->channels[0] : best])) return;
+            if (!contains(event->channels, event->channel_count, c) &&
+                (best == NONE || s->blame[c] > s->blame[best]))
+                best = c;
+        if (best == NONE ||
+            !(s->blame[best] >
+              LEAST_SHARE * s->blame[event->channel_count ? event->channels[0] : best]))
+            return;
         event->channels[event->channel_count++] = best;
     }
 }
@@ -26,7 +32,9 @@ void calad_anomaly_tick(calad_stream *s, const calad_result *result) {
     calad_event *event = &s->now->anomaly;
     const int64_t row = s->now->rows;
     const int opens = result->label && !event->is_open;
-    if (opens) *event = (calad_event){.start_row = row, .kind = CALAD_ANOMALY, .is_open = 1, .peak_score = -1};
+    if (opens)
+        *event =
+            (calad_event){.start_row = row, .kind = CALAD_ANOMALY, .is_open = 1, .peak_score = -1};
     if (result->label) {
         event->end_row = row;
         if (result->score > event->peak_score) {
@@ -51,7 +59,8 @@ static int32_t list_members(const calad_stream *s, const episode *e) {
     for (int32_t c = 0; c < s->model->n.channels; c++) {
         if (s->member_of[c] != e->id) continue;
         int32_t place = count++;
-        for (; place && s->rank[s->order[place - 1]] > s->rank[c]; place--) s->order[place] = s->order[place - 1];
+        for (; place && s->rank[s->order[place - 1]] > s->rank[c]; place--)
+            s->order[place] = s->order[place - 1];
         s->order[place] = c;
     }
     return count;
@@ -67,7 +76,8 @@ static void name_members(const calad_stream *s, episode *e) {
     int32_t *named = s->order + members;
     int32_t count = 0;
     named[count++] = lead;
-    if (s->health->relation[lead] != NONE && s->health->rival[lead] != NONE) named[count++] = (int32_t)s->health->rival[lead];
+    if (s->health->relation[lead] != NONE && s->health->rival[lead] != NONE)
+        named[count++] = (int32_t)s->health->rival[lead];
     for (int32_t i = 1; i < members; i++) {
         int is_spill = contains(named, count, s->order[i]);
         for (int32_t j = 0; j < count; j++) is_spill |= reads(s->model, s->order[i], named[j]);
@@ -79,12 +89,17 @@ static void name_members(const calad_stream *s, episode *e) {
 
 static void admit(calad_stream *s, int32_t c) {
     counters *now = s->now;
-    if (!now->episode_count || (now->episode_count < s->model->n.channels && now->steps - JOIN_STEPS > s->episodes[now->episode_count - 1].grown_step))
+    if (!now->episode_count ||
+        (now->episode_count < s->model->n.channels &&
+         now->steps - JOIN_STEPS > s->episodes[now->episode_count - 1].grown_step))
         s->episodes[now->episode_count++] = (episode){.id = now->steps};
     episode *e = &s->episodes[now->episode_count - 1];
     const int32_t members = list_members(s, e);
-    const int leads = members && reads(s->model, s->order[0], c) && !reads(s->model, c, s->order[0]);
-    s->rank[c] = !members ? 0 : leads ? s->rank[s->order[0]] - 1 : s->rank[s->order[members - 1]] + 1;
+    const int leads =
+        members && reads(s->model, s->order[0], c) && !reads(s->model, c, s->order[0]);
+    s->rank[c] = !members ? 0
+                 : leads  ? s->rank[s->order[0]] - 1
+                          : s->rank[s->order[members - 1]] + 1;
     s->member_of[c] = e->id;
     e->grown_step = now->steps;
     name_members(s, e);
@@ -94,8 +109,14 @@ static void describe(calad_stream *s, episode *e, int32_t c, finding found) {
     calad_event *event = &e->event;
     const int64_t row = s->now->rows;
     const int opens = !event->is_open;
-    if (opens) *event = (calad_event){.start_row = row, .end_row = row, .threshold = 1, .kind = CALAD_CONDITION, .is_open = 1};
-    if (opens || event->cause != (int32_t)found.cause || event->channels[0] != c || found.size > event->peak_score) {
+    if (opens)
+        *event = (calad_event){.start_row = row,
+                               .end_row = row,
+                               .threshold = 1,
+                               .kind = CALAD_CONDITION,
+                               .is_open = 1};
+    if (opens || event->cause != (int32_t)found.cause || event->channels[0] != c ||
+        found.size > event->peak_score) {
         event->peak_row = row;
         event->peak_score = found.size;
         e->peak_measured = found.measured;
@@ -137,7 +158,8 @@ void calad_conditions_step(calad_stream *s) {
     for (int32_t c = 0; c < s->model->n.channels; c++)
         if (s->health->out[c] && !s->member_of[c]) admit(s, c);
     for (int64_t i = 0; i < s->now->episode_count; i++)
-        if (update(s, &s->episodes[i])) memmove(&s->episodes[kept++], &s->episodes[i], sizeof(episode));
+        if (update(s, &s->episodes[i]))
+            memmove(&s->episodes[kept++], &s->episodes[i], sizeof(episode));
     s->now->episode_count = kept;
 }
 

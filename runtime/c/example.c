@@ -35,9 +35,11 @@ static void parse(char *cell, double *row) {
 }
 
 static void tell(const calad_model *model, const char *what, const calad_event *event) {
-    (void)fprintf(stderr, "%s %s, rows %lld to %lld:", event->kind == CALAD_CONDITION ? "condition" : "anomaly", what,
-            (long long)event->start_row, (long long)event->end_row);
-    for (int i = 0; i < event->channel_count; i++) (void)fprintf(stderr, " %s", calad_channel_name(model, event->channels[i]));
+    (void)fprintf(stderr, "%s %s, rows %lld to %lld:",
+                  event->kind == CALAD_CONDITION ? "condition" : "anomaly", what,
+                  (long long)event->start_row, (long long)event->end_row);
+    for (int i = 0; i < event->channel_count; i++)
+        (void)fprintf(stderr, " %s", calad_channel_name(model, event->channels[i]));
     (void)fputc('\n', stderr);
 }
 
@@ -53,9 +55,11 @@ static void resume(calad_stream *stream, const char *path, void *state, size_t b
 static void save(const calad_stream *stream, const char *path, void *state, size_t bytes) {
     char partial[4096];
     check(calad_state_save(stream, state, bytes));
-    if (snprintf(partial, sizeof partial, "%s.partial", path) >= (int)sizeof partial) fail("the path is too long");
+    if (snprintf(partial, sizeof partial, "%s.partial", path) >= (int)sizeof partial)
+        fail("the path is too long");
     FILE *file = fopen(partial, "wb");
-    if (!file || fwrite(state, 1, bytes, file) != bytes || fclose(file) || rename(partial, path)) fail("the state cannot be saved");
+    if (!file || fwrite(state, 1, bytes, file) != bytes || fclose(file) || rename(partial, path))
+        fail("the state cannot be saved");
 }
 
 int main(int count, char **arguments) {
@@ -68,7 +72,8 @@ int main(int count, char **arguments) {
     calad_stream *stream = NULL;
     calad_result result;
 
-    check(calad_model_open(calad_model_data, CALAD_MODEL_DATA_BYTES, model_memory, sizeof model_memory, &model));
+    check(calad_model_open(calad_model_data, CALAD_MODEL_DATA_BYTES, model_memory,
+                           sizeof model_memory, &model));
     check(calad_stream_open(model, NULL, stream_memory, sizeof stream_memory, &stream));
     if (count > 1) resume(stream, arguments[1], state, sizeof state);
     while (fgets(line, sizeof line, stdin)) {
@@ -76,7 +81,8 @@ int main(int count, char **arguments) {
         parse(line, row);
         check(calad_push(stream, row, CALAD_MODEL_CHANNELS, &result));
         printf("%.7g,%d,%.7g,%d\n", result.score, result.label, result.threshold, result.condition);
-        for (int i = 0; i < result.event_count; i++) tell(model, result.events[i].is_open ? "opened" : "closed", &result.events[i]);
+        for (int i = 0; i < result.event_count; i++)
+            tell(model, result.events[i].is_open ? "opened" : "closed", &result.events[i]);
     }
     check(calad_open_events(stream, &result.events, &result.event_count));
     for (int i = 0; i < result.event_count; i++) tell(model, "still open", &result.events[i]);

@@ -21,7 +21,8 @@ enum { ROUGH_STEPS = 4, SMOOTH_STEPS = 12, LEAST_BACK_STEPS = 8, MOST_BACK_STEPS
 
 static size_t lay_out(const calad_model *m, void *memory, health *h) {
     const sizes n = m->n;
-    const size_t per_channel = n.channels * sizeof(double), per_relation = n.relations * sizeof(double);
+    const size_t per_channel = n.channels * sizeof(double),
+                 per_relation = n.relations * sizeof(double);
     carver from = {memory, 0};
     carve(&from, sizeof *h);
     const size_t before_state = from.used;
@@ -45,7 +46,8 @@ size_t calad_health_bytes(const calad_model *model) {
     return lay_out(model, NULL, &unused);
 }
 
-health *calad_health_open(const calad_model *model, void *memory, double threshold, double strictness, int follows) {
+health *calad_health_open(const calad_model *model, void *memory, double threshold,
+                          double strictness, int follows) {
     health *h = memset(memory, 0, calad_health_bytes(model));
     lay_out(model, memory, h);
     h->model = model;
@@ -63,7 +65,8 @@ health *calad_health_open(const calad_model *model, void *memory, double thresho
 }
 
 void *calad_health_array(health *h, const char *wanted) {
-#define MATCH(type, name, key, count) if (strcmp(wanted, key) == 0) return h->name;
+#define MATCH(type, name, key, count)                                                              \
+    if (strcmp(wanted, key) == 0) return h->name;
     HEALTH_ARRAYS(MATCH)
 #undef MATCH
     return NULL;
@@ -89,13 +92,17 @@ static void scale_step(health *h) {
 
 static void step_texture(health *h, int32_t c) {
     const channel *own = &h->model->channels[c];
-    const double newest = h->values[(STEP_TICKS - 1) * h->model->n.channels + c], change = h->change[c];
+    const double newest = h->values[(STEP_TICKS - 1) * h->model->n.channels + c],
+                 change = h->change[c];
     if (isnan(h->means[c])) return;
-    h->still_steps[c] = change == 0 && newest == h->last[c] && newest != own->rest ? h->still_steps[c] + 1 : 0;
+    h->still_steps[c] =
+        change == 0 && newest == h->last[c] && newest != own->rest ? h->still_steps[c] + 1 : 0;
     h->last[c] = newest;
     h->frozen[c] = own->frozen_steps > 0 && (double)h->still_steps[c] >= own->frozen_steps;
 
-    const double allowed = larger(own->rough + own->rough_slope * h->means[c], LEAST_ROUGH_SHARE * own->rough) / h->strictness;
+    const double allowed =
+        larger(own->rough + own->rough_slope * h->means[c], LEAST_ROUGH_SHARE * own->rough) /
+        h->strictness;
     if (change > allowed) {
         h->roughness[c] = change;
         h->allowed[c] = allowed;
@@ -125,7 +132,8 @@ static int32_t highest(const health *h, const double *values) {
 }
 
 static void set_thresholds(health *h) {
-    for (int32_t c = 0; c < h->model->n.channels; c++) h->each[c] = larger(h->threshold, HEADROOM * h->floor[c]);
+    for (int32_t c = 0; c < h->model->n.channels; c++)
+        h->each[c] = larger(h->threshold, HEADROOM * h->floor[c]);
     if (*h->age_steps == 0) return;
     const double together = larger(1, HEADROOM * height_of(h, h->floor));
     for (int32_t c = 0; c < h->model->n.channels; c++) h->each[c] *= together;
@@ -133,7 +141,8 @@ static void set_thresholds(health *h) {
 
 static void shift(health *h) {
     double *risen = h->change; /* free by now */
-    for (int32_t c = 0; c < h->model->n.channels; c++) risen[c] = h->level[c] > h->floor[c] ? h->level[c] / h->each[c] : 0;
+    for (int32_t c = 0; c < h->model->n.channels; c++)
+        risen[c] = h->level[c] > h->floor[c] ? h->level[c] / h->each[c] : 0;
     const int32_t top = highest(h, risen);
     for (int32_t c = 0; c < h->model->n.channels; c++) {
         h->shifted[c] |= !h->out[top] && !h->out[c] && risen[c] > NAMED * risen[top];
@@ -149,11 +158,13 @@ static void relax(health *h, const double *peaks, int is_back) {
     int has_reason = 0;
     *h->age_steps += 1;
     if (!h->out[highest(h, h->floor)]) {
-        for (size_t c = 0; c < channels; c++) h->floor[c] += SINK_RATE * smaller(peaks[c] - h->floor[c], 0);
+        for (size_t c = 0; c < channels; c++)
+            h->floor[c] += SINK_RATE * smaller(peaks[c] - h->floor[c], 0);
         *h->back_steps = is_back ? *h->back_steps + 1 : larger(*h->back_steps - 4, 0);
     }
     for (size_t c = 0; c < channels; c++) has_reason |= h->out[c] | h->shifted[c];
-    if (has_reason && *h->back_steps < clip(*h->age_steps / 4, LEAST_BACK_STEPS, MOST_BACK_STEPS)) return;
+    if (has_reason && *h->back_steps < clip(*h->age_steps / 4, LEAST_BACK_STEPS, MOST_BACK_STEPS))
+        return;
     memset(h->floor, 0, channels * sizeof *h->floor);
     memset(h->shifted, 0, channels);
     *h->age_steps = *h->back_steps = 0;
@@ -195,7 +206,8 @@ static int step(health *h) {
     calad_deviations_step(h);
     for (int32_t c = 0; c < channels; c++) step_texture(h, c);
     calad_faults_step(h);
-    for (int32_t c = 0; c < channels; c++) h->out[c] = h->frozen[c] || h->rough[c] || h->relation[c] != NONE;
+    for (int32_t c = 0; c < channels; c++)
+        h->out[c] = h->frozen[c] || h->rough[c] || h->relation[c] != NONE;
     if (h->follows && !isnan(h->peaks[0])) step_regime(h);
     for (int32_t c = 0; c < channels; c++) {
         h->out[c] |= h->shifted[c];
@@ -209,19 +221,22 @@ static int step(health *h) {
 
 static float threshold_at(const health *h, float score, const float *contribution) {
     double sum = 0;
-    for (int32_t c = 0; *h->age_steps != 0 && c < h->model->n.channels; c++) sum += fourth(contribution[c] / h->each[c]);
+    for (int32_t c = 0; *h->age_steps != 0 && c < h->model->n.channels; c++)
+        sum += fourth(contribution[c] / h->each[c]);
     return (float)(sum > 0 ? score / sqrt(sqrt(sum)) : h->threshold);
 }
 
-size_t calad_health_advance(health *h, const double *values, const flag *restarts, const float *score,
-                            const float *contribution, size_t ticks, int stops_always, float *threshold, flag *drift) {
+size_t calad_health_advance(health *h, const double *values, const flag *restarts,
+                            const float *score, const float *contribution, size_t ticks,
+                            int stops_always, float *threshold, flag *drift) {
     const size_t channels = (size_t)h->model->n.channels;
     float *peaks = h->peaks;
     set_thresholds(h);
     for (size_t tick = 0; tick < ticks; tick++, values += channels, contribution += channels) {
         memcpy(h->values + *h->filled * channels, values, channels * sizeof *values);
         if (!isnan(score[tick]))
-            for (size_t c = 0; c < channels; c++) peaks[c] = peaks[c] > contribution[c] ? peaks[c] : contribution[c];
+            for (size_t c = 0; c < channels; c++)
+                peaks[c] = peaks[c] > contribution[c] ? peaks[c] : contribution[c];
         *h->follows_gap |= restarts && restarts[tick];
         threshold[tick] = threshold_at(h, score[tick], contribution);
         drift[tick] = *h->age_steps != 0;
@@ -234,21 +249,26 @@ int calad_health_push(health *h, const double *window, void *scratch, float *out
     const sizes n = h->model->n;
     flag drift = 0;
     out[0] = calad_score_ring(h->model, window, 0, scratch, out + 2);
-    calad_health_advance(h, window + (size_t)(n.window - 1) * n.channels, NULL, out, out + 2, 1, 0, out + 1, &drift);
+    calad_health_advance(h, window + (size_t)(n.window - 1) * n.channels, NULL, out, out + 2, 1, 0,
+                         out + 1, &drift);
     return drift;
 }
 
 finding calad_health_finding(const health *h, int32_t c) {
     const double centre = h->model->channels[c].centre, scale = h->model->channels[c].scale;
     const int32_t first = h->model->first[c];
-    const double expected = centre + scale * (first != NONE && h->judged[first] ? h->expected[first] : 0);
+    const double expected =
+        centre + scale * (first != NONE && h->judged[first] ? h->expected[first] : 0);
     const int64_t r = h->relation[c];
     if (h->frozen[c]) return (finding){CALAD_FROZEN, h->last[c], expected, 1};
     if (r != NONE)
         return (finding){h->model->relations[r].is_range ? CALAD_RANGE : CALAD_DEVIATION,
-                         centre + scale * (h->lately[c] + h->offset[c]), centre + scale * h->lately[c],
+                         centre + scale * (h->lately[c] + h->offset[c]),
+                         centre + scale * h->lately[c],
                          fabs(h->offset[c]) / limit_of(h, r, h->horizon[c])};
-    if (h->rough[c]) return (finding){CALAD_ROUGH, scale * h->roughness[c], scale * h->allowed[c], h->roughness[c] / h->allowed[c]};
-    return (finding){isnan(h->means[c]) ? CALAD_NO_CAUSE : CALAD_SHIFT, centre + scale * h->means[c], expected,
-                     larger(1, h->floor[c] / h->threshold)};
+    if (h->rough[c])
+        return (finding){CALAD_ROUGH, scale * h->roughness[c], scale * h->allowed[c],
+                         h->roughness[c] / h->allowed[c]};
+    return (finding){isnan(h->means[c]) ? CALAD_NO_CAUSE : CALAD_SHIFT,
+                     centre + scale * h->means[c], expected, larger(1, h->floor[c] / h->threshold)};
 }

@@ -8,7 +8,7 @@ typedef unsigned char flag;
 
 /* Each has its name here, its name in Python, and its length, from the model's sizes `n`. */
 #define HEALTH_ARRAYS(X)                                                                           \
-    X(double, values, "slow.values", STEP_TICKS * n.channels)                                      \
+    X(double, values, "slow.values", STEP_TICKS *n.channels)                                       \
     X(float, peaks, "slow.peaks", n.channels)                                                      \
     X(int64_t, filled, "slow.filled", 1)                                                           \
     X(flag, follows_gap, "slow.follows_gap", 1)                                                    \
@@ -16,8 +16,8 @@ typedef unsigned char flag;
     X(flag, out, "health.out", n.channels)                                                         \
     X(double, lagged, "deviations.lagged", n.terms)                                                \
     X(double, unsure, "deviations.unsure", n.terms)                                                \
-    X(double, averages, "deviations.averages", HORIZONS * n.relations)                             \
-    X(double, plain, "deviations.plain", HORIZONS * n.relations)                                   \
+    X(double, averages, "deviations.averages", HORIZONS *n.relations)                              \
+    X(double, plain, "deviations.plain", HORIZONS *n.relations)                                    \
     X(double, expected, "deviations.expected", n.relations)                                        \
     X(flag, judged, "deviations.judged", n.relations)                                              \
     X(int64_t, relation, "faults.relation", n.channels)                                            \
@@ -61,13 +61,15 @@ typedef struct {
 } finding;
 
 size_t calad_health_bytes(const calad_model *model);
-health *calad_health_open(const calad_model *model, void *memory, double threshold, double strictness, int follows);
+health *calad_health_open(const calad_model *model, void *memory, double threshold,
+                          double strictness, int follows);
 void *calad_health_array(health *h, const char *key);
 
 /* Takes ticks, NaN where stale, and writes their thresholds. It stops after a step that leaves a
  * channel out, or after any step if `stops_always`, and returns how many it took. */
-size_t calad_health_advance(health *h, const double *values, const flag *restarts, const float *score,
-                            const float *contribution, size_t ticks, int stops_always, float *threshold, flag *drift);
+size_t calad_health_advance(health *h, const double *values, const flag *restarts,
+                            const float *score, const float *contribution, size_t ticks,
+                            int stops_always, float *threshold, flag *drift);
 /* The same for the last row of one window, which it scores first. `out` takes the score, the
  * threshold and the contributions. Returns the tick's drift. */
 int calad_health_push(health *h, const double *window, void *scratch, float *out);

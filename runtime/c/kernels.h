@@ -5,37 +5,59 @@
 #define VECTORS (PANEL / LANES)
 #define ABS(v) MAX(v, -(v))
 #define CLAMP(v, most) MIN(MAX(v, SPLAT(-(most))), SPLAT(most))
-#define EACH_VECTOR UNROLLED for (size_t v = 0; v < VECTORS; v++)
-#define EACH_ROW UNROLLED for (size_t r = 0; r < rows; r++)
+#define EACH_VECTOR UNROLLED_FOR (size_t v = 0; v < VECTORS; v++)
+#define EACH_ROW UNROLLED_FOR (size_t r = 0; r < rows; r++)
 
 /* sums[r] = start + in[r] x panel. `rows` is a constant, so the sums stay in registers. */
-INLINED void NAMED(accumulate)(VECTOR sums[][VECTORS], size_t rows, const float *in, size_t row_step, size_t input_step,
-                               const float *panel, size_t inputs, const float *start) {
-    EACH_ROW { EACH_VECTOR { sums[r][v] = start ? LOAD(start + v * LANES) : SPLAT(0); } }
+INLINED void NAMED(accumulate)(VECTOR sums[][VECTORS], size_t rows, const float *in,
+                               size_t row_step, size_t input_step, const float *panel,
+                               size_t inputs, const float *start) {
+    EACH_ROW {
+        EACH_VECTOR {
+            sums[r][v] = start ? LOAD(start + v * LANES) : SPLAT(0);
+        }
+    }
     for (size_t i = 0; i < inputs; i++) {
         EACH_ROW {
             const VECTOR x = SPLAT(in[r * row_step + i * input_step]);
-            EACH_VECTOR { sums[r][v] = FMA(x, LOAD(panel + i * PANEL + v * LANES), sums[r][v]); }
+            EACH_VECTOR {
+                sums[r][v] = FMA(x, LOAD(panel + i * PANEL + v * LANES), sums[r][v]);
+            }
         }
     }
 }
 
 /* One row alone would wait for each sum in turn, so four quarters of it run side by side. */
-INLINED void NAMED(one_row)(float *out, const float *in, const float *panel, size_t inputs, const float *bias) {
+INLINED void NAMED(one_row)(float *out, const float *in, const float *panel, size_t inputs,
+                            const float *bias) {
     const size_t rows = 4;
     VECTOR sums[4][VECTORS];
     size_t i = 0;
-    EACH_ROW { EACH_VECTOR { sums[r][v] = bias && !r ? LOAD(bias + v * LANES) : SPLAT(0); } }
+    EACH_ROW {
+        EACH_VECTOR {
+            sums[r][v] = bias && !r ? LOAD(bias + v * LANES) : SPLAT(0);
+        }
+    }
     for (; i + rows <= inputs; i += rows)
-        EACH_ROW { EACH_VECTOR { sums[r][v] = FMA(SPLAT(in[i + r]), LOAD(panel + (i + r) * PANEL + v * LANES), sums[r][v]); } }
+        EACH_ROW {
+            EACH_VECTOR {
+                sums[r][v] =
+                    FMA(SPLAT(in[i + r]), LOAD(panel + (i + r) * PANEL + v * LANES), sums[r][v]);
+            }
+        }
     for (size_t left = inputs % rows; left; left--, i++)
-        EACH_VECTOR { sums[0][v] = FMA(SPLAT(in[i]), LOAD(panel + i * PANEL + v * LANES), sums[0][v]); }
-    EACH_VECTOR { STORE(out + v * LANES, (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v])); }
+        EACH_VECTOR {
+            sums[0][v] = FMA(SPLAT(in[i]), LOAD(panel + i * PANEL + v * LANES), sums[0][v]);
+        }
+    EACH_VECTOR {
+        STORE(out + v * LANES, (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v]));
+    }
 }
 
 /* out = in x weights. With `has_bias`, each panel ends in a row of biases. */
-static TARGET void NAMED(multiply)(float *out, size_t out_step, const float *in, size_t in_step, size_t count,
-                                   const float *weights, size_t inputs, size_t columns, int has_bias) {
+static TARGET void NAMED(multiply)(float *out, size_t out_step, const float *in, size_t in_step,
+                                   size_t count, const float *weights, size_t inputs,
+                                   size_t columns, int has_bias) {
     const size_t rows = ROWS;
     for (size_t column = 0; column < columns; column += PANEL) {
         const float *panel = weights + column * (inputs + has_bias);
@@ -44,17 +66,25 @@ static TARGET void NAMED(multiply)(float *out, size_t out_step, const float *in,
         for (; row + ROWS <= count; row += ROWS) {
             VECTOR sums[ROWS][VECTORS];
             NAMED(accumulate)(sums, ROWS, in + row * in_step, in_step, 1, panel, inputs, bias);
-            EACH_ROW { EACH_VECTOR { STORE(out + (row + r) * out_step + column + v * LANES, sums[r][v]); } }
+            EACH_ROW {
+                EACH_VECTOR {
+                    STORE(out + (row + r) * out_step + column + v * LANES, sums[r][v]);
+                }
+            }
         }
-        for (; row < count; row++) NAMED(one_row)(out + row * out_step + column, in + row * in_step, panel, inputs, bias);
+        for (; row < count; row++)
+            NAMED(one_row)(out + row * out_step + column, in + row * in_step, panel, inputs, bias);
     }
 }
 
-static TARGET void NAMED(scale_rows)(const calad_model *m, const float *series, size_t rows, const workspace *w) {
+static TARGET void NAMED(scale_rows)(const calad_model *m, const float *series, size_t rows,
+                                     const workspace *w) {
     const size_t channels = (size_t)m->n.channels;
     for (size_t row = 0; row < rows; row++) {
         float *scaled = w->scaled + row * m->lanes;
-        EACH_VECTOR { STORE(scaled + m->lanes - PANEL + v * LANES, SPLAT(0)); }
+        EACH_VECTOR {
+            STORE(scaled + m->lanes - PANEL + v * LANES, SPLAT(0));
+        }
         memcpy(scaled, series + row * channels, channels * sizeof(float));
     }
     for (size_t row = 0; row < rows; row++) {
@@ -71,26 +101,31 @@ INLINED VECTOR NAMED(mean_of)(const float *first, size_t step, size_t count) {
     const size_t rows = 4;
     VECTOR sums[4] = {SPLAT(0), SPLAT(0), SPLAT(0), SPLAT(0)};
     size_t i = 0;
-    for (; i + rows <= count; i += rows) EACH_ROW { sums[r] += LOAD(first + (i + r) * step); }
+    for (; i + rows <= count; i += rows)
+        EACH_ROW {
+            sums[r] += LOAD(first + (i + r) * step);
+        }
     for (size_t left = count % rows; left; left--, i++) sums[0] += LOAD(first + i * step);
     return ((sums[0] + sums[1]) + (sums[2] + sums[3])) * SPLAT(1.0F / (float)count);
 }
 
 /* The 13 pattern features, and the latest motion, of rows that lie `step` apart before `end`. */
-INLINED VECTOR NAMED(summarise)(float *features, size_t lanes, const float *end, size_t step, size_t window) {
+INLINED VECTOR NAMED(summarise)(float *features, size_t lanes, const float *end, size_t step,
+                                size_t window) {
     const size_t half = window / 2;
     const size_t latest = window / 8;
     const size_t bin_rows = window < 16 ? 1 : window < 64 ? 2 : window / 32;
     VECTOR bins[8];
     VECTOR centre = SPLAT(0);
-    UNROLLED for (size_t i = 0; i < 8; i++) {
+    UNROLLED_FOR (size_t i = 0; i < 8; i++) {
         const float *first = end - (8 - i) * bin_rows * step;
         bins[i] = LOAD(first);
         for (size_t row = 1; row < bin_rows; row++) bins[i] += LOAD(first + row * step);
         centre += bins[i];
     }
-    UNROLLED for (size_t i = 0; i < 8; i++)
-        STORE(features + i * lanes, (bins[i] - centre * SPLAT(0.125F)) * SPLAT(1.0F / (float)bin_rows));
+    UNROLLED_FOR (size_t i = 0; i < 8; i++)
+        STORE(features + i * lanes,
+              (bins[i] - centre * SPLAT(0.125F)) * SPLAT(1.0F / (float)bin_rows));
 
     VECTOR after = LOAD(end - step);
     VECTOR sum = after, low = after, high = after, moved = SPLAT(0), motion = SPLAT(0);
@@ -107,13 +142,16 @@ INLINED VECTOR NAMED(summarise)(float *features, size_t lanes, const float *end,
     STORE(features + 9 * lanes, low);
     STORE(features + 10 * lanes, high);
     STORE(features + 11 * lanes, moved * SPLAT(2.0F / (float)(half - 1)));
-    UNROLLED for (size_t back = 1; back <= 4; back++) motion += ABS(LOAD(end - back * step) - LOAD(end - (back + 1) * step));
+    UNROLLED_FOR (size_t back = 1; back <= 4; back++)
+        motion += ABS(LOAD(end - back * step) - LOAD(end - (back + 1) * step));
     return motion * SPLAT(0.25F);
 }
 
 /* All that the evidence reads of the window that starts at row `first`, into slot `b`. */
-static TARGET void NAMED(observe)(const calad_model *m, const workspace *w, size_t first, size_t b) {
-    const size_t lanes = m->lanes, window = (size_t)m->n.window, patch_rows = (size_t)m->n.patch_rows;
+static TARGET void NAMED(observe)(const calad_model *m, const workspace *w, size_t first,
+                                  size_t b) {
+    const size_t lanes = m->lanes, window = (size_t)m->n.window,
+                 patch_rows = (size_t)m->n.patch_rows;
     float *bins = w->bins + b * BINS * lanes;
     for (size_t c = 0; c < lanes; c += LANES) {
         const float *scaled = w->scaled + first * lanes + c;
@@ -128,52 +166,74 @@ static TARGET void NAMED(observe)(const calad_model *m, const workspace *w, size
             const VECTOR level = mean * LOAD(m->is_drifting + c);
             STORE(w->drifting + window * m->n.drifting + c, level);
             for (size_t row = 0; row < window; row++)
-                STORE(w->centred + row * LANES, CLAMP(LOAD(scaled + row * lanes) - level, (float)UNBOUNDED));
+                STORE(w->centred + row * LANES,
+                      CLAMP(LOAD(scaled + row * lanes) - level, (float)UNBOUNDED));
             rows = w->centred;
             step = LANES;
         }
         const float *end = rows + window * step;
-        STORE(w->now + (2 * b + 1) * lanes + c, NAMED(summarise)(w->features + b * FEATURES * lanes + c, lanes, end, step, window));
-        UNROLLED for (size_t i = 0; i < 5; i++) STORE(bins + i * lanes + c, LOAD(end - (5 - i) * step) * present);
+        STORE(w->now + (2 * b + 1) * lanes + c,
+              NAMED(summarise)(w->features + b * FEATURES * lanes + c, lanes, end, step, window));
+        UNROLLED_FOR (size_t i = 0; i < 5; i++)
+            STORE(bins + i * lanes + c, LOAD(end - (5 - i) * step) * present);
         STORE(bins + 5 * lanes + c, NAMED(mean_of)(end - 8 * step, step, 8) * present);
-        STORE(bins + 6 * lanes + c, (NAMED(mean_of)(end - 4 * step, step, 4) - CLAMP(mean - mean * LOAD(m->is_drifting + c), (float)UNBOUNDED)) * present);
+        STORE(bins + 6 * lanes + c,
+              (NAMED(mean_of)(end - 4 * step, step, 4) -
+               CLAMP(mean - mean * LOAD(m->is_drifting + c), (float)UNBOUNDED)) *
+                  present);
         for (size_t row = 0; row < patch_rows; row++)
-            STORE(w->last_patch + (b * patch_rows + row) * lanes + c, LOAD(end - (patch_rows - row) * step));
+            STORE(w->last_patch + (b * patch_rows + row) * lanes + c,
+                  LOAD(end - (patch_rows - row) * step));
     }
 }
 
 /* `norm` holds the weights, then the biases. */
 INLINED void NAMED(layer_norm)(float *out, const float *in, const float *norm) {
     VECTOR sum = SPLAT(0), squares = SPLAT(0);
-    EACH_VECTOR { sum += LOAD(in + v * LANES); }
+    EACH_VECTOR {
+        sum += LOAD(in + v * LANES);
+    }
     const VECTOR mean = SPLAT(SUM(sum) / WIDTH);
-    EACH_VECTOR { squares = FMA(LOAD(in + v * LANES) - mean, LOAD(in + v * LANES) - mean, squares); }
+    EACH_VECTOR {
+        squares = FMA(LOAD(in + v * LANES) - mean, LOAD(in + v * LANES) - mean, squares);
+    }
     const VECTOR gain = SPLAT(1) / SQRT(SPLAT(SUM(squares) / WIDTH + 1e-5F));
     EACH_VECTOR {
-        STORE(out + v * LANES, FMA((LOAD(in + v * LANES) - mean) * gain, LOAD(norm + v * LANES), LOAD(norm + WIDTH + v * LANES)));
+        STORE(out + v * LANES, FMA((LOAD(in + v * LANES) - mean) * gain, LOAD(norm + v * LANES),
+                                   LOAD(norm + WIDTH + v * LANES)));
     }
 }
 
-/* The window's tokens. Only drifting channels, which lose its mean, cannot share their embeddings. */
-static TARGET void NAMED(embed)(const calad_model *m, const workspace *w, size_t first, size_t b, int is_shared) {
-    const size_t window = (size_t)m->n.window, patch_rows = (size_t)m->n.patch_rows, drifting = (size_t)m->n.drifting;
-    const size_t tokens = window / patch_rows, oldest = first + window % patch_rows, patch = patch_rows * m->lanes;
+/* The window's tokens. Only drifting channels, which lose its mean, cannot share their embeddings.
+ */
+static TARGET void NAMED(embed)(const calad_model *m, const workspace *w, size_t first, size_t b,
+                                int is_shared) {
+    const size_t window = (size_t)m->n.window, patch_rows = (size_t)m->n.patch_rows,
+                 drifting = (size_t)m->n.drifting;
+    const size_t tokens = window / patch_rows, oldest = first + window % patch_rows,
+                 patch = patch_rows * m->lanes;
     const float *embedded = is_shared ? w->embedded + oldest * WIDTH : w->embedded;
-    if (!is_shared) NAMED(multiply)(w->embedded, WIDTH, w->clamped + oldest * m->lanes, patch, tokens, m->embed, patch, WIDTH, 0);
+    if (!is_shared) NAMED(multiply)
+    (w->embedded, WIDTH, w->clamped + oldest * m->lanes, patch, tokens, m->embed, patch, WIDTH, 0);
     if (drifting) {
         const float *level = w->drifting + window * drifting;
         for (size_t row = 0; row < tokens * patch_rows; row++) {
             for (size_t i = 0; i < drifting; i++) {
-                const float x = w->scaled[(oldest + row) * m->lanes + m->drifting[i]] - level[m->drifting[i]];
+                const float x =
+                    w->scaled[(oldest + row) * m->lanes + m->drifting[i]] - level[m->drifting[i]];
                 w->drifting[row * drifting + i] = (float)clip(x, -UNBOUNDED, UNBOUNDED);
             }
         }
-        NAMED(multiply)(w->tokens, WIDTH, w->drifting, patch_rows * drifting, tokens, m->embed_drifting, patch_rows * drifting, WIDTH, 0);
+        NAMED(multiply)
+        (w->tokens, WIDTH, w->drifting, patch_rows * drifting, tokens, m->embed_drifting,
+         patch_rows * drifting, WIDTH, 0);
     }
     for (size_t t = 0; t < tokens; t++) {
         float *token = w->tokens + t * WIDTH;
         EACH_VECTOR {
-            const VECTOR own = LOAD(embedded + t * (is_shared ? patch_rows : 1) * WIDTH + v * LANES) + LOAD(m->positions + t * WIDTH + v * LANES);
+            const VECTOR own =
+                LOAD(embedded + t * (is_shared ? patch_rows : 1) * WIDTH + v * LANES) +
+                LOAD(m->positions + t * WIDTH + v * LANES);
             if (!drifting) STORE(token + v * LANES, SPLAT(0));
             STORE(token + v * LANES, own + LOAD(token + v * LANES));
         }
@@ -200,18 +260,25 @@ INLINED void NAMED(add_to)(float *sums, const float *values, size_t count) {
     for (size_t i = 0; i < count; i += LANES) STORE(sums + i, LOAD(sums + i) + LOAD(values + i));
 }
 
-/* Only the last token asks, so query and key fold into one matrix, and value and mix into another. */
+/* Only the last token asks, so query and key fold into one matrix, and value and mix into another.
+ */
 static TARGET void NAMED(transform)(const calad_model *m, const workspace *w, size_t batch) {
-    const size_t tokens = (size_t)(m->n.window / m->n.patch_rows), restored = m->n.patch_rows * m->lanes;
+    const size_t tokens = (size_t)(m->n.window / m->n.patch_rows),
+                 restored = m->n.patch_rows * m->lanes;
     const size_t normed_step = (size_t)MOST_TOKENS * WIDTH;
     float *spare = w->asked + batch * WIDTH;
-    NAMED(multiply)(w->asked, WIDTH, w->normed + (tokens - 1) * WIDTH, normed_step, batch, m->asking, WIDTH, WIDTH, 0);
+    NAMED(multiply)
+    (w->asked, WIDTH, w->normed + (tokens - 1) * WIDTH, normed_step, batch, m->asking, WIDTH, WIDTH,
+     0);
     for (size_t b = 0; b < batch; b++) {
         const float *normed = w->normed + b * normed_step;
         float attention[MOST_TOKENS] = {0};
         for (size_t t = 0; t < tokens; t++) {
             VECTOR sum = SPLAT(0);
-            EACH_VECTOR { sum = FMA(LOAD(normed + t * WIDTH + v * LANES), LOAD(w->asked + b * WIDTH + v * LANES), sum); }
+            EACH_VECTOR {
+                sum = FMA(LOAD(normed + t * WIDTH + v * LANES),
+                          LOAD(w->asked + b * WIDTH + v * LANES), sum);
+            }
             attention[t] = SUM(sum);
         }
         NAMED(softmax)(attention, attention, tokens);
@@ -219,28 +286,41 @@ static TARGET void NAMED(transform)(const calad_model *m, const workspace *w, si
     }
     NAMED(multiply)(spare, WIDTH, w->asked, WIDTH, batch, m->mixing, WIDTH, WIDTH, 0);
     NAMED(add_to)(w->state, spare, batch * WIDTH);
-    for (size_t b = 0; b < batch; b++) NAMED(layer_norm)(spare + b * WIDTH, w->state + b * WIDTH, m->norms + (size_t)2 * WIDTH);
+    for (size_t b = 0; b < batch; b++)
+        NAMED(layer_norm)(spare + b * WIDTH, w->state + b * WIDTH, m->norms + (size_t)2 * WIDTH);
     NAMED(multiply)(w->hidden, HIDDEN, spare, WIDTH, batch, m->feed_in, WIDTH, HIDDEN, 1);
     NAMED(relu)(w->hidden, batch * HIDDEN);
     NAMED(multiply)(spare, WIDTH, w->hidden, HIDDEN, batch, m->feed_out, HIDDEN, WIDTH, 1);
     NAMED(add_to)(w->state, spare, batch * WIDTH);
-    for (size_t b = 0; b < batch; b++) NAMED(layer_norm)(spare + b * WIDTH, w->state + b * WIDTH, m->norms + (size_t)4 * WIDTH);
+    for (size_t b = 0; b < batch; b++)
+        NAMED(layer_norm)(spare + b * WIDTH, w->state + b * WIDTH, m->norms + (size_t)4 * WIDTH);
     NAMED(multiply)(w->logits, PANEL, spare, WIDTH, batch, m->class_head, WIDTH, PANEL, 1);
     NAMED(multiply)(w->hidden, HIDDEN, spare, WIDTH, batch, m->restore_in, WIDTH, HIDDEN, 1);
     NAMED(relu)(w->hidden, batch * HIDDEN);
-    NAMED(multiply)(w->restored, restored, w->hidden, HIDDEN, batch, m->restore_out, HIDDEN, restored, 1);
+    NAMED(multiply)
+    (w->restored, restored, w->hidden, HIDDEN, batch, m->restore_out, HIDDEN, restored, 1);
 }
 
 /* For `rows` windows: the least of -2 p.x + |p|^2 over one channel's patterns of one kind. */
-INLINED void NAMED(nearest)(const calad_model *m, float *out, size_t rows, const float *features, const float *bank, size_t count) {
+INLINED void NAMED(nearest)(const calad_model *m, float *out, size_t rows, const float *features,
+                            const float *bank, size_t count) {
     VECTOR least[ROWS];
-    EACH_ROW { least[r] = SPLAT(INFINITY); }
+    EACH_ROW {
+        least[r] = SPLAT(INFINITY);
+    }
     for (int32_t first = 0; first < m->n.patterns; first += PANEL, bank += (count + 1) * PANEL) {
         VECTOR sums[ROWS][VECTORS];
-        NAMED(accumulate)(sums, rows, features, FEATURES * m->lanes, m->lanes, bank, count, bank + count * PANEL);
-        EACH_ROW { EACH_VECTOR { least[r] = MIN(least[r], sums[r][v]); } }
+        NAMED(accumulate)
+        (sums, rows, features, FEATURES * m->lanes, m->lanes, bank, count, bank + count * PANEL);
+        EACH_ROW {
+            EACH_VECTOR {
+                least[r] = MIN(least[r], sums[r][v]);
+            }
+        }
     }
-    EACH_ROW { out[r * KINDS * m->lanes] = LEAST(least[r]); }
+    EACH_ROW {
+        out[r * KINDS * m->lanes] = LEAST(least[r]);
+    }
 }
 
 /* Summary, shape and roughness each compare a run of the features. */
@@ -250,31 +330,39 @@ static TARGET void NAMED(search_patterns)(const calad_model *m, const workspace 
     enum { SHARING = (ROWS * 2 + 2) / 3 }; /* the running minima need registers too */
     const size_t lanes = m->lanes;
     const float *bank = m->bank;
-    for (size_t b = 0; b < batch; b++) memset(w->sizes + b * KINDS * lanes, 0, PATTERN_KINDS * lanes * sizeof(float));
+    for (size_t b = 0; b < batch; b++)
+        memset(w->sizes + b * KINDS * lanes, 0, PATTERN_KINDS * lanes * sizeof(float));
     for (int32_t i = 0; i < m->n.monitored; i++) {
         float *out = w->sizes + m->monitored[i];
         const float *features = w->features + m->monitored[i];
         size_t b = 0;
 #define SEARCH(kind, first, count)                                                                 \
-    for (b = 0; b + SHARING <= batch; b += SHARING)                                                \
-        NAMED(nearest)(m, out + (b * KINDS + (kind)) * lanes, SHARING, features + (b * FEATURES + (first)) * lanes, bank, count); \
-    for (; b < batch; b++)                                                                         \
-        NAMED(nearest)(m, out + (b * KINDS + (kind)) * lanes, 1, features + (b * FEATURES + (first)) * lanes, bank, count); \
+    for (b = 0; b + SHARING <= batch; b += SHARING) NAMED(nearest)                                 \
+    (m, out + (b * KINDS + (kind)) * lanes, SHARING, features + (b * FEATURES + (first)) * lanes,  \
+     bank, count);                                                                                 \
+    for (; b < batch; b++) NAMED(nearest)                                                          \
+    (m, out + (b * KINDS + (kind)) * lanes, 1, features + (b * FEATURES + (first)) * lanes, bank,  \
+     count);                                                                                       \
     bank += (size_t)((count) + 1) * m->n.patterns;
         EACH_PATTERN_KIND(SEARCH)
 #undef SEARCH
     }
 }
 
-static TARGET void NAMED(forecast)(const calad_model *m, const workspace *w, size_t batch, int lacks_channels) {
+static TARGET void NAMED(forecast)(const calad_model *m, const workspace *w, size_t batch,
+                                   int lacks_channels) {
     static const size_t first_bin[] = {0, 5, 6, BINS};
     const size_t lanes = m->lanes;
     for (size_t kind = 0; kind < FORECASTS; kind++) {
         float *out = w->sizes + (PATTERN_KINDS + kind) * lanes;
-        NAMED(multiply)(out, KINDS * lanes, w->bins + first_bin[kind] * lanes, BINS * lanes, batch,
-                        m->forecasts + (first_bin[kind] * lanes + kind) * lanes, (first_bin[kind + 1] - first_bin[kind]) * lanes, lanes, 1);
+        NAMED(multiply)
+        (out, KINDS * lanes, w->bins + first_bin[kind] * lanes, BINS * lanes, batch,
+         m->forecasts + (first_bin[kind] * lanes + kind) * lanes,
+         (first_bin[kind + 1] - first_bin[kind]) * lanes, lanes, 1);
         if (!lacks_channels) continue;
-        NAMED(multiply)(w->doubt, lanes, w->absent, lanes, batch, m->doubts + kind * lanes * lanes, lanes, lanes, 0);
+        NAMED(multiply)
+        (w->doubt, lanes, w->absent, lanes, batch, m->doubts + kind * lanes * lanes, lanes, lanes,
+         0);
         for (size_t b = 0; b < batch; b++) {
             for (size_t c = 0; c < lanes; c += LANES) {
                 float *at = out + b * KINDS * lanes + c;
@@ -300,41 +388,53 @@ static TARGET float NAMED(weigh)(const calad_model *m, const workspace *w, size_
     odds = whole * (odds > 20 ? odds : log1pf(expf(odds)));
     VECTOR fourth_powers = SPLAT(0);
     for (size_t c = 0; c < lanes; c += LANES) {
-        const float *sizes = w->sizes + b * KINDS * lanes + c, *gain = m->gain + c, *ceiling = m->ceiling + c;
-        const float *features = w->features + b * FEATURES * lanes + c, *now = w->now + 2 * b * lanes + c;
+        const float *sizes = w->sizes + b * KINDS * lanes + c, *gain = m->gain + c,
+                    *ceiling = m->ceiling + c;
+        const float *features = w->features + b * FEATURES * lanes + c,
+                    *now = w->now + 2 * b * lanes + c;
         VECTOR total = SPLAT(odds) * LOAD(gain + 7 * lanes), squares;
 #define DISTANCE(kind, first, count)                                                               \
     squares = SPLAT(0);                                                                            \
-    UNROLLED for (size_t f = (first); f < (first) + (count); f++)                                  \
+    UNROLLED_FOR (size_t f = (first); f < (first) + (count); f++)                                  \
         squares = FMA(LOAD(features + f * lanes), LOAD(features + f * lanes), squares);            \
     squares = MAX(FMA(squares, SPLAT(0.125F), LOAD(sizes + lanes * (kind))), SPLAT(3e-5F / 8));    \
     total = FMA(SQRT(squares), LOAD(gain + lanes * (kind)), total);
         EACH_PATTERN_KIND(DISTANCE)
 #undef DISTANCE
-        UNROLLED for (size_t kind = 3; kind < 6; kind++) total = FMA(ABS(LOAD(sizes + kind * lanes)), LOAD(gain + kind * lanes), total);
+        UNROLLED_FOR (size_t kind = 3; kind < 6; kind++)
+            total = FMA(ABS(LOAD(sizes + kind * lanes)), LOAD(gain + kind * lanes), total);
         squares = SPLAT(0);
-        for (size_t at = b * patch_rows * lanes + c; at < (b + 1) * patch_rows * lanes; at += lanes) {
+        for (size_t at = b * patch_rows * lanes + c; at < (b + 1) * patch_rows * lanes;
+             at += lanes) {
             const VECTOR miss = LOAD(w->restored + at) - LOAD(w->last_patch + at);
             squares = FMA(miss, miss, squares);
         }
-        total = FMA(SQRT(squares * SPLAT(whole / (float)patch_rows)), LOAD(gain + 6 * lanes), total);
-        const VECTOR cap = FMA(LOAD(now), LOAD(ceiling), FMA(LOAD(now + lanes), LOAD(ceiling + lanes), LOAD(ceiling + 2 * lanes)));
-        const VECTOR broken = MAX(FMA(ABS(LOAD(sizes + 4 * lanes)), LOAD(ceiling + 3 * lanes), SPLAT(-0.4F)), SPLAT(0));
-        const VECTOR own = (total * cap / (total + cap) + broken) * LOAD(w->present + b * lanes + c) * LOAD(m->is_monitored + c);
+        total =
+            FMA(SQRT(squares * SPLAT(whole / (float)patch_rows)), LOAD(gain + 6 * lanes), total);
+        const VECTOR cap =
+            FMA(LOAD(now), LOAD(ceiling),
+                FMA(LOAD(now + lanes), LOAD(ceiling + lanes), LOAD(ceiling + 2 * lanes)));
+        const VECTOR broken = MAX(
+            FMA(ABS(LOAD(sizes + 4 * lanes)), LOAD(ceiling + 3 * lanes), SPLAT(-0.4F)), SPLAT(0));
+        const VECTOR own = (total * cap / (total + cap) + broken) *
+                           LOAD(w->present + b * lanes + c) * LOAD(m->is_monitored + c);
         STORE(w->doubt + c, own);
         fourth_powers = FMA(own * own, own * own, fourth_powers);
     }
     return sqrtf(sqrtf(SUM(fourth_powers)));
 }
 
-static TARGET void NAMED(score_block)(const calad_model *m, const float *series, int count, float *scratch, outputs out) {
-    const size_t windows = (size_t)count, channels = (size_t)m->n.channels, rows = windows + m->n.window - 1;
+static TARGET void NAMED(score_block)(const calad_model *m, const float *series, int count,
+                                      float *scratch, outputs out) {
+    const size_t windows = (size_t)count, channels = (size_t)m->n.channels,
+                 rows = windows + m->n.window - 1;
     const int is_shared = count > m->n.patch_rows;
     workspace w;
     lay_out(m, windows, scratch, &w);
     NAMED(scale_rows)(m, series, rows, &w);
-    if (is_shared)
-        NAMED(multiply)(w.embedded, WIDTH, w.clamped, m->lanes, rows - m->n.patch_rows + 1, m->embed, m->n.patch_rows * m->lanes, WIDTH, 0);
+    if (is_shared) NAMED(multiply)
+    (w.embedded, WIDTH, w.clamped, m->lanes, rows - m->n.patch_rows + 1, m->embed,
+     m->n.patch_rows * m->lanes, WIDTH, 0);
     for (size_t first = 0; first < windows; first += BATCH) {
         const size_t batch = windows - first < BATCH ? windows - first : BATCH;
         int lacks_channels = 0;

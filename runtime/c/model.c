@@ -20,7 +20,8 @@ uint32_t calad_crc32(const void *data, size_t bytes) {
         for (int bit = 0; bit < 8; bit++) entry = entry >> 1 ^ (entry & 1) * 0xEDB88320U;
         table[byte] = entry;
     }
-    for (size_t i = 0; i < bytes; i++) crc = crc >> 8 ^ table[(crc ^ ((const uint8_t *)data)[i]) & 0xFF];
+    for (size_t i = 0; i < bytes; i++)
+        crc = crc >> 8 ^ table[(crc ^ ((const uint8_t *)data)[i]) & 0xFF];
     return ~crc;
 }
 
@@ -31,7 +32,8 @@ calad_status calad_check_memory(const void *memory, size_t bytes, size_t needed_
 }
 
 /* A big-endian processor fails the checksum, so it is refused too. */
-calad_status calad_check_envelope(const void *data, size_t bytes, const char *magic, uint32_t version) {
+calad_status calad_check_envelope(const void *data, size_t bytes, const char *magic,
+                                  uint32_t version) {
     const envelope *found = data;
     const calad_status status = calad_check_memory(data, bytes, 0);
     if (status) return status;
@@ -41,7 +43,9 @@ calad_status calad_check_envelope(const void *data, size_t bytes, const char *ma
     return found->version > version ? CALAD_NEWER_VERSION : CALAD_OK;
 }
 
-static int within(int32_t value, int32_t least, int32_t most) { return least <= value && value <= most; }
+static int within(int32_t value, int32_t least, int32_t most) {
+    return least <= value && value <= most;
+}
 
 static int all_within(const int32_t *values, int32_t count, int32_t least, int32_t most) {
     for (int32_t i = 0; i < count; i++)
@@ -53,8 +57,9 @@ static int sizes_are_sound(sizes n) {
     const int32_t counts[] = {n.relations, n.terms, n.inputs, n.peaks, n.codes, n.name_bytes};
     return within(n.channels, 1, MOST_CHANNELS) && within(n.monitored, 1, n.channels) &&
            within(n.drifting, 0, n.channels) && within(n.window, LEAST_WINDOW, MOST_WINDOW) &&
-           n.patch_rows == n.window / 8 && within(n.patterns, PANEL, 1024) && n.patterns % PANEL == 0 &&
-           all_within(counts, 6, 0, MOST_ITEMS) && n.peaks && n.name_bytes;
+           n.patch_rows == n.window / 8 && within(n.patterns, PANEL, 1024) &&
+           n.patterns % PANEL == 0 && all_within(counts, 6, 0, MOST_ITEMS) && n.peaks &&
+           n.name_bytes;
 }
 
 static int relations_are_sound(const calad_model *m) {
@@ -67,9 +72,11 @@ static int relations_are_sound(const calad_model *m) {
             return 0;
     }
     for (int32_t i = 0; i < n.terms; i++)
-        if (!within(m->terms[i].channel, 0, n.channels - 1) || !within(m->terms[i].partner, NONE, n.channels - 1))
+        if (!within(m->terms[i].channel, 0, n.channels - 1) ||
+            !within(m->terms[i].partner, NONE, n.channels - 1))
             return 0;
-    return all_within(m->inputs, n.inputs, 0, n.channels - 1) && all_within(m->first, n.channels, NONE, n.relations - 1);
+    return all_within(m->inputs, n.inputs, 0, n.channels - 1) &&
+           all_within(m->first, n.channels, NONE, n.relations - 1);
 }
 
 static int content_is_sound(const calad_model *m) {
@@ -83,9 +90,11 @@ static int content_is_sound(const calad_model *m) {
 
 size_t calad_model_bytes(void) { return sizeof(calad_model); }
 
-calad_status calad_model_open(const void *data, size_t data_bytes, void *memory, size_t bytes, calad_model **model) {
+calad_status calad_model_open(const void *data, size_t data_bytes, void *memory, size_t bytes,
+                              calad_model **model) {
     calad_model *m = memory;
-    calad_status status = model ? calad_check_memory(memory, bytes, sizeof *m) : CALAD_NULL_ARGUMENT;
+    calad_status status =
+        model ? calad_check_memory(memory, bytes, sizeof *m) : CALAD_NULL_ARGUMENT;
     if (!status) status = calad_check_envelope(data, data_bytes, "CALADMDL", MODEL_VERSION);
     if (status) return status;
     size_t used = sizeof(envelope) + sizeof(sizes);

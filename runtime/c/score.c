@@ -22,7 +22,8 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
     const size_t batch = windows < BATCH ? windows : BATCH;
     const size_t window = (size_t)m->n.window;
     const size_t lanes = m->lanes;
-#define PIECE(name, floats) w->name = carve(&from, ((floats) + PANEL - 1) / PANEL * PANEL * sizeof(float))
+#define PIECE(name, floats)                                                                        \
+    w->name = carve(&from, ((floats) + PANEL - 1) / PANEL * PANEL * sizeof(float))
     PIECE(scaled, (block + window) * lanes);
     PIECE(clamped, (block + window) * lanes);
     PIECE(embedded, (block + window) * WIDTH);
@@ -48,10 +49,10 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
 }
 
 #if defined(__GNUC__)
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 #define INLINED static inline __attribute__((always_inline)) TARGET
 #else
-#define UNROLLED
+#define UNROLLED_FOR(...) for (__VA_ARGS__)
 #define INLINED static inline
 #endif
 
@@ -176,8 +177,8 @@ size_t calad_scratch_bytes(const calad_model *model, size_t windows) {
     return lay_out(model, windows, NULL, &unused) + CACHE_LINE;
 }
 
-void calad_score(const calad_model *model, const float *series, size_t streams, size_t windows, void *scratch,
-                 float *score, float *probabilities, float *contribution) {
+void calad_score(const calad_model *model, const float *series, size_t streams, size_t windows,
+                 void *scratch, float *score, float *probabilities, float *contribution) {
     const size_t channels = (size_t)model->n.channels;
     const size_t rows = windows + model->n.window - 1;
     float *aligned = (void *)((char *)scratch + -(uintptr_t)scratch % CACHE_LINE);
@@ -189,26 +190,32 @@ void calad_score(const calad_model *model, const float *series, size_t streams, 
             out.probabilities = probabilities ? probabilities + done * CLASSES : NULL;
             out.contribution = contribution + done * channels;
             model->score_block(model, series + (stream * rows + first) * channels,
-                               (int)(windows - first < BLOCK ? windows - first : BLOCK), aligned, out);
+                               (int)(windows - first < BLOCK ? windows - first : BLOCK), aligned,
+                               out);
         }
     }
 }
 
 size_t calad_ring_scratch_bytes(const calad_model *model) {
-    return model->n.channels * (sizeof(double) + model->n.window * sizeof(float)) + sizeof(double) + calad_scratch_bytes(model, 1);
+    return model->n.channels * (sizeof(double) + model->n.window * sizeof(float)) + sizeof(double) +
+           calad_scratch_bytes(model, 1);
 }
 
-float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest, void *scratch, float *contribution) {
+float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest, void *scratch,
+                       float *contribution) {
     const size_t channels = (size_t)m->n.channels, window = (size_t)m->n.window;
     const double *newest = ring + (oldest + window - 1) % window * channels;
     double *restrict origin = scratch;
     float *restrict series = (void *)(origin + channels);
     float score = NAN;
-    for (size_t c = 0; c < channels; c++) /* a counter's origin follows it, so float32 keeps its changes */
-        origin[c] = m->channels[c].has_no_level != 0 && newest[c] < ABSENT ? newest[c] : m->channels[c].origin;
+    for (size_t c = 0; c < channels;
+         c++) /* a counter's origin follows it, so float32 keeps its changes */
+        origin[c] = m->channels[c].has_no_level != 0 && newest[c] < ABSENT ? newest[c]
+                                                                           : m->channels[c].origin;
     for (size_t row = 0; row < window; row++) {
         const double *restrict values = ring + (oldest + row) % window * channels;
-        for (size_t c = 0; c < channels; c++) series[row * channels + c] = (float)(values[c] - origin[c]);
+        for (size_t c = 0; c < channels; c++)
+            series[row * channels + c] = (float)(values[c] - origin[c]);
     }
     calad_score(m, series, 1, 1, series + window * channels, &score, NULL, contribution);
     return score;

@@ -22,7 +22,7 @@ typedef struct {
     X(double, held, n.channels)                                                                    \
     X(int64_t, held_rows, n.channels)                                                              \
     X(int64_t, present_ticks, n.channels)                                                          \
-    X(double, ring, (size_t)n.window * n.channels)                                                 \
+    X(double, ring, (size_t)n.window *n.channels)                                                  \
     X(float, scores, n.window)                                                                     \
     X(float, blame, n.channels)                                                                    \
     X(episode, episodes, n.channels)                                                               \

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from calad_runtime.backends import native
 from calad_runtime.backends.choice import BACKENDS, open_backend
 from calad_runtime.backends.cuda import Cuda, require_driver
 from calad_runtime.backends.interface import Backend, Singles
-from calad_runtime.backends.native import LIBRARY
 from calad_runtime.errors import BackendError
 from calad_runtime.model_file import ModelFile, onnx_path, read_model
 
@@ -48,7 +48,7 @@ def verify(model: Path | None, say: Callable[[str], None]) -> bool:
         expected = {
             "tensorrt": driver and has_trt,
             "cuda": driver and "onnxruntime-gpu" in installed,
-            "native": found.native is not None and LIBRARY.exists(),
+            "native": found.native is not None and native.LIBRARY.exists(),
             "cpu": has_ort,
         }
         usable = []
@@ -104,7 +104,7 @@ def _conflicts(installed: dict[str, str], driver: int) -> list[str]:
             "onnxruntime and onnxruntime-gpu overwrite each other. "
             "Uninstall both, then install one."
         )
-    if not LIBRARY.exists() and not any(
+    if not native.LIBRARY.exists() and not any(
         name.startswith(("onnxruntime", "tensorrt")) for name in installed
     ):
         problems.append("No backend is installed. Run: pip install onnxruntime")

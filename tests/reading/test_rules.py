@@ -178,8 +178,9 @@ def test_a_cyrillic_code_page_is_announced(read):
         ('a,b¶1,2¶3,"4¶5,6¶7,8¶', "quote"),
         ("time,a¶2024-03-14,1¶2024-03-15,1¶2024-13-45,2", "'2024-13-45'"),
         (
-            "time,a¶" + "¶".join(f"2024-03-14 08:0{i // 20},{i}.5" for i in range(60)),
-            "--time-column none",
+            "time,a¶"
+            + "¶".join(f"2024-03-14 08:{i // 2:02},{i % 2 * 90 + i / 9}" for i in range(60)),
+            "--by",
         ),
         ("a¶" + "1" * 2**21, "over 1 MiB"),
         (",".join(f"c{i}" for i in range(2001)) + "¶" + ",".join("1" * 2001), "limit is 2,000"),

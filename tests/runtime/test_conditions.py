@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from c_stream import in_python
 from calad_runtime import Detector, InputError
 from calad_runtime.cli import main
+from calad_runtime.model_file import read_model
 from calad_runtime.stream.clock import Clock
 from machine import ONSET, V2, fan
 from support import PERIOD_S, V1, clock_s, compiled_core
@@ -25,7 +27,11 @@ def backend(request):
 
 @pytest.fixture(scope="module")
 def watcher(backend):
-    return Detector.load(V2 / "model", backend)
+    return (
+        in_python(read_model(V2 / "model"))
+        if backend == "cpu"
+        else Detector.load(V2 / "model", backend)
+    )
 
 
 def conditions(result):

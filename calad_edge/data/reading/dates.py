@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from calad_edge.data.reading.grid import Column, words
+from calad_edge.data.reading.grid import Column, is_text, matches, words
 from calad_edge.data.table import NANOSECONDS
 from calad_runtime.arrays import Flags, Ints
 
@@ -30,7 +30,14 @@ STAMP = (
     r"|[A-Z]{3,4})?)?$"
 )
 _STAMP = re.compile(STAMP.replace(r"\x{202f}", "\u202f"))
-COMPACT = r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)"
+COMPACT = (
+    (r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)([T _-]\d)", r"\1-\2-\3\4"),
+    (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)-?(\d\d)-?(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
+    (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)(\d\d)(Z?)$", r"\1 \2:\3\4"),
+)
+DOTTED_CLOCK = r"([01]?\d|2[0-4])\.[0-5]\d(\.[0-5]\d([.,]\d+)?)?"
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 ZONE_HOURS = {
     "Z": 0,
     "UTC": 0,
@@ -53,18 +60,27 @@ ZONE_HOURS = {
 
 
 class Stamps(NamedTuple):
-    """Nanoseconds since 1970 under both readings of 01/02/2024; NO_TIME where one is impossible."""
+    """Nanoseconds since 1970 under each reading of 01/02/03; NO_TIME where one is impossible."""
 
     day_first: Ints
     month_first: Ints
     zoned: Flags
+    year_first: Ints
+    dated: Flags  # False: a clock time alone
+
+    @classmethod
+    def plain(cls, times_ns: Ints, *, zoned: bool) -> Stamps:
+        yes = np.ones(len(times_ns), bool)
+        return cls(times_ns, times_ns, yes & zoned, times_ns, yes)
 
 
 def looks_like_time(cell: str) -> bool:
     found = _STAMP.match(cell)
     is_clock = bool(re.match(r"\d\d?:\d\d", cell))
     return bool(found and (found["date"] or is_clock)) or bool(
-        re.fullmatch(r"\d{8}[T _]\d{6}(\.\d+)?Z?", cell)
+        re.fullmatch(
+            r"(\d{8}|\d{4}-\d\d-\d\d)[T _-]\d\d([:-]?\d\d){1,2}(\.\d+)?(Z|[+-]\d\d:?\d\d)?", cell
+        )
     )
 
 
@@ -73,12 +89,12 @@ def parse_stamps(column: Column) -> Stamps:
         try:  # ISO 8601 throughout, which Arrow reads fastest. A failed cast is slow, so try one.
             column[:1].cast(kind)
             times = np.asarray(column.cast(kind).cast(pa.int64()).fill_null(NO_TIME))
-            return Stamps(times, times, np.full(len(times), kind.tz is not None))
+            return Stamps.plain(times, zoned=kind.tz is not None)
         except pa.ArrowInvalid:
             continue
-    cells = pc.replace_substring_regex(
-        pc.utf8_trim_whitespace(column), COMPACT, r"\1-\2-\3 \4:\5:\6"
-    )
+    cells = pc.utf8_trim_whitespace(column)
+    for pattern, written_out in COMPACT:
+        cells = pc.replace_substring_regex(cells, pattern, written_out)
     parts = pc.extract_regex(cells.fill_null(""), STAMP)
     field = {kind.name: pc.struct_field(parts, kind.name).fill_null("") for kind in parts.type}
 
@@ -102,27 +118,30 @@ def parse_stamps(column: Column) -> Stamps:
     has_clock = np.asarray(pc.match_substring(cells, ":").fill_null(False)) & np.asarray(
         parts.is_valid()
     )
-    valid &= has_clock | np.array([text != "" for text in dates], bool)[which]
+    dated = np.array([text != "" for text in dates], bool)[which]
+    valid &= has_clock | dated
     readings = []
-    for day_first in (True, False):
-        days = np.array([_days(text, day_first) for text in dates], np.float64)[which]
+    for order in ORDERS:
+        days = np.array([_days(text, order) for text in dates], np.float64)[which]
         times = np.nan_to_num(days).astype(np.int64) * DAY_NS + clock_ns
         readings.append(np.where(valid & np.isfinite(days), times, NO_TIME))
-    return Stamps(readings[0], readings[1], zoned)
+    return Stamps(readings[0], readings[1], zoned, readings[2], dated)
 
 
-def _days(text: str, day_first: bool) -> float:
-    """Days since 1970, or NaN. Dates with dots are always day first."""
+def _days(text: str, order: str) -> float:
+    """Days since 1970, or NaN. Dates with dots never have the month first."""
     if not text:
         return 0
     parts = [part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[a-zA-Z]+", text)]
     year = "%Y" if len(parts[-1]) == 4 else "%y"
     if len(parts[0]) == 4:
         layout = "%Y %j" if len(parts) == 2 else "%Y %b %d" if parts[1].isalpha() else "%Y %m %d"
+    elif order == "ymd" and year == "%y" and not parts[0].isalpha():
+        layout = "%y %b %d" if parts[1].isalpha() else "%y %m %d"
     elif parts[0].isalpha() or parts[1].isalpha():
         layout = f"%b %d {year}" if parts[0].isalpha() else f"%d %b {year}"
     else:
-        layout = f"%d %m {year}" if day_first or "." in text else f"%m %d {year}"
+        layout = f"%d %m {year}" if order != "mdy" or "." in text else f"%m %d {year}"
     try:
         day = datetime.strptime(" ".join(parts), layout).date()
     except ValueError:
@@ -134,3 +153,31 @@ def _offset_s(zone: str) -> float:
     if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
         return int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
     return ZONE_HOURS.get(zone.upper() or "Z", np.nan) * 3600
+
+
+def typical_cell(column: Column) -> str:
+    """From the middle, since a stray row is likeliest at an end."""
+    cells = column.drop_null()
+    return str(cells[len(cells) // 2]).strip() if len(cells) else ""
+
+
+def with_colons(clock: Column) -> Column:
+    """06.00.00, 060000 or 600 -> 06:00:00"""
+    clock = pc.utf8_trim_whitespace(clock.cast(pa.string()))
+    if re.fullmatch(r"\d{1,6}", typical_cell(clock)):
+        digits = pc.max(pc.utf8_length(clock)).as_py()
+        clock = pc.utf8_rpad(pc.utf8_lpad(clock, digits + digits % 2, "0"), 6, "0")
+        return pc.replace_substring_regex(clock, r"^(\d\d)(\d\d)(\d\d)$", r"\1:\2:\3")
+    clock = pc.replace_substring_regex(clock, r"^(\d\d?)\.(\d\d)\.", r"\1:\2:")
+    return pc.replace_substring_regex(clock, r"^(\d\d?)\.(\d\d)$", r"\1:\2")
+
+
+def is_dotted_clock(column: Column) -> bool:
+    """06.00.00 looks like a date too, but soon has a month or a day that none has."""
+    if not is_text(column) or not re.fullmatch(DOTTED_CLOCK, typical_cell(column)):
+        return False
+    cells = pc.utf8_trim_whitespace(column.drop_null())
+    return bool(
+        matches(cells, DOTTED_CLOCK).mean() > 0.9
+        and (parse_stamps(cells).day_first == NO_TIME).any()
+    )

@@ -7,6 +7,7 @@ import gzip
 import io
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import IO, cast
 
@@ -15,6 +16,7 @@ from calad_runtime.limits import MOST_LINE_BYTES, MOST_PACKING_RATIO, MOST_UNPAC
 
 HEAD_BYTES = 4 * 2**20
 BLOCK_CHARACTERS = 4 * 2**20
+SMALL_GZIP_BYTES = 16 * 2**20
 CODE_PAGES = ["cp1252", "cp1251", "cp1250", "cp1253", "gb18030", "cp932", "cp949", "big5"]
 MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -37,19 +39,32 @@ class TextFile:
             head = file.read(HEAD_BYTES)
         marked = next((name for mark, name in MARKS if head.startswith(mark)), None)
         self.encoding = marked or encoding or self._guess(head)
-        self.head = next(self.blocks(), "")
-        if not self.head.strip():
+        if self._gzipped:
+            _check_gzip(path)
+        self.start = head.decode(self.encoding, "replace").replace(
+            "\r", "\n"
+        )  # may end in mid-line
+        if not self.start.strip():
             raise InputError("It is empty. Export it again.")
-        if re.search("[\x00-\x08]", self.head[:4096]):
+        if re.search("[\x00-\x08]", self.start[:4096]):
             raise InputError(
-                "It holds control bytes, so it is damaged or no text. "
-                "Give CSV, xlsx, Parquet, NumPy or JSON Lines."
+                "It holds control bytes, so it is damaged, or no text and no format that "
+                "calad-edge reads. Save it as CSV or Parquet."
             )
 
+    @cached_property
+    def head(self) -> str:
+        return next(self.blocks(), "")
+
+    def whole(self, most_characters: int) -> str:
+        with io.TextIOWrapper(self._open(), self.encoding, self._errors) as file:
+            text = file.read(most_characters + 1)
+        if len(text) > most_characters:
+            raise InputError("It is one JSON document of over 256 MiB. Write it as JSON Lines.")
+        return text
+
     def blocks(self) -> Iterator[str]:
-        most_characters = min(
-            MOST_UNPACKED_BYTES, 2**28 + MOST_PACKING_RATIO * self._path.stat().st_size
-        )
+        characters, packed_bytes = 0, self._path.stat().st_size
         with io.TextIOWrapper(self._open(), self.encoding, self._errors) as file:
             try:
                 while block := file.read(BLOCK_CHARACTERS):
@@ -59,10 +74,7 @@ class TextFile:
                             break
                         block += file.readline(MOST_LINE_BYTES + 1)
                     _check_lines(block)
-                    if (most_characters := most_characters - len(block)) < 0:
-                        raise InputError(
-                            "It unpacks to more than the limit. Unpack it first, or split it."
-                        )
+                    check_unpacked(characters := characters + len(block), packed_bytes)
                     yield block
             except UnicodeError as error:
                 raise InputError(
@@ -99,6 +111,21 @@ class TextFile:
             f"It is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
         )
         return encoding
+
+
+def check_unpacked(unpacked_bytes: int, packed_bytes: int, most: int = MOST_UNPACKED_BYTES) -> None:
+    if unpacked_bytes > min(most, 2**28 + MOST_PACKING_RATIO * packed_bytes):
+        raise InputError(
+            "It unpacks to more than the limit. Unpack it first, split it, or export it as Parquet."
+        )
+
+
+def _check_gzip(path: Path) -> None:
+    """Counting is far faster than parsing, so a small file that swells is refused at once."""
+    unpacked_bytes, packed_bytes = 0, path.stat().st_size
+    with gzip.open(path) as file:
+        while packed_bytes < SMALL_GZIP_BYTES and (data := file.read(HEAD_BYTES)):
+            check_unpacked(unpacked_bytes := unpacked_bytes + len(data), packed_bytes)
 
 
 def _check_lines(block: str) -> None:

@@ -56,6 +56,7 @@ def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
     grid = Grid(
         names=header.names, blocks=blocks, decimal="," if separator == ";" else None,
         notes=[f"Separator: {SEPARATORS.get(separator, separator)}.", *header.notes],
+        settings={"separator": separator, "encoding": text.encoding},
     )  # fmt: skip
     return _with_labview_clock(grid, preamble) if preamble else grid
 

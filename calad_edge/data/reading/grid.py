@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class Grid:
     decimal: str | None = None  # what the format suggests, if the numbers do not show it
     start: str | None = None  # the time from which a column of elapsed seconds counts
     step_s: float | None = None  # the rows' interval, if the file gives it in place of times
+    parts: Sequence[Grid] = ()  # tables with clocks of their own, in place of the columns
+    settings: dict[str, str] = field(default_factory=dict)  # the options that would read it
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -38,11 +40,25 @@ def in_memory(columns: Sequence[Column]) -> Callable[[Sequence[int]], Iterator[B
     return blocks
 
 
+def some_columns(grid: Grid, columns: Sequence[int]) -> Grid:
+    def blocks(wanted: Sequence[int]) -> Iterator[Block]:
+        for block in grid.blocks([columns[i] for i in wanted]):
+            yield {i: block[columns[i]] for i in wanted}
+
+    return replace(grid, names=[grid.names[i] for i in columns], blocks=blocks)
+
+
 def from_rows(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
     return [
         pa.array([(row[i] or None) if i < len(row) else None for row in rows], pa.string())
         for i in range(width)
     ]
+
+
+def cell_text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e18:
+        return str(int(cell))
+    return "" if cell is None else str(cell).strip()
 
 
 def is_text(column: Column) -> bool:

@@ -94,10 +94,25 @@ def find_header(rows: list[list[str]]) -> Header:
         )
     names = _names(rows[best])
     others = f" Skipped: {len(above) - 1} other row(s) above the data." if len(above) > 1 else ""
+    if _has_row_names(names, [rows[i] for i in filled if i >= first], timed):
+        return Header(
+            ["", *names], first, [f"Names: row {best + 1}. Each row starts with its own name."]
+        )
     spare = min(len(rows[i]) for i in body) - len(names)  # the data's trailing separators
     if spare > 0 and not any(c >= len(names) for c in used):
         names += [""] * spare
     return Header(names, first, [f"Names: row {best + 1}.{others}"])
+
+
+def _has_row_names(names: list[str], data: list[list[str]], timed: list[int]) -> bool:
+    """R writes a name before each row, and none above them."""
+    data = data[:-1] or data  # the sample's last row may be cut
+    firsts = [row[0] for row in data]
+    if {len(row) for row in data} != {len(names) + 1} or not any(row[-1] for row in data):
+        return False
+    is_name = all(cell.isdigit() or kind_of(cell) != "number" for cell in firsts)
+    is_named_time = timed == [0] and TIME_NAME.fullmatch(plain(names[0]))
+    return is_name and len(set(firsts)) == len(firsts) and not is_named_time
 
 
 def _text_only(rows: list[list[str]], filled: list[int]) -> Header:

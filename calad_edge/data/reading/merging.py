@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -62,7 +64,7 @@ def about_overruled(overruled: int, rows: int) -> list[str]:
         raise InputError(
             f"{overruled:,} of {rows:,} rows share their time with a row of other values. "
             "If they are "
-            "different machines, export one per file. "
+            "different machines, name their column with --by, or export one per file. "
             "If the times lost their seconds, give --time-column none."
         )
     return (
@@ -72,11 +74,73 @@ def about_overruled(overruled: int, rows: int) -> list[str]:
     )
 
 
+def join_clocks(parts: Sequence[Table], source: str) -> Table:
+    """Columns of one file that each came with a time column."""
+    if not all(part.named for part in parts):
+        numbers = itertools.count(1)
+        parts = [
+            replace(p, names=tuple(f"channel_{next(numbers)}" for _ in p.names)) for p in parts
+        ]
+    for name, count in Counter(name for part in parts for name in part.names).most_common(1):
+        if count > 1:
+            raise InputError(
+                f"{source}: {count} columns are named {name!r}. Give each its own name."
+            )
+    notes = (*parts[0].notes, f"Layout: {len(parts)} time columns, joined by time.")
+    warnings = tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
+    return replace(join(parts, source), notes=notes, warnings=warnings, of_input=None)
+
+
+def named_by_source(tables: Sequence[Table]) -> Sequence[Table]:
+    """Files of one value each, through one time, that name their tag in a column: a channel
+    each.
+    """
+    if len(tables) < 2 or any(len(t.names) != 1 for t in tables) or not _overlap(tables):
+        return tables
+    for words in zip(*(table.constants for table in tables), strict=False):
+        if len(set(words)) > 1:
+            return [
+                replace(
+                    t,
+                    warnings=tuple(w for w in t.warnings if repr(word) not in w),
+                    names=(word,),
+                    states=dict.fromkeys([word] * bool(t.states), *t.states.values()),
+                )
+                for t, word in zip(tables, words, strict=True)
+            ]
+    return tables
+
+
+def _overlap(tables: Sequence[Table]) -> tuple[Table, Table] | None:
+    """Two that hold the same channel through mostly the same time."""
+    timed = sorted(
+        (
+            (t.times_ns[0], t.times_ns[-1], t)
+            for t in tables
+            if t.times_ns is not None and len(t) > 4
+        ),
+        key=lambda own: own[:2],
+    )
+    for place, (_, end, table) in enumerate(timed):
+        for start, last, other in itertools.takewhile(
+            lambda own, end=end: own[0] < end, timed[place + 1 :]
+        ):  # type: ignore[misc]
+            if min(end, last) - start > (last - start) / 2 and set(table.names) & set(other.names):
+                return table, other
+    return None
+
+
 def join(tables: Sequence[Table], source: str) -> Table:
     """Several files as one table. They may hold different channels."""
     if len({table.times_ns is None for table in tables}) > 1:
         raise InputError(
             f"{source}: some files have times and some have none. Give them one by one."
+        )
+    if (pair := _overlap(tables)) and np.isin(pair[1].times_ns, pair[0].times_ns).mean() < 0.25:  # type: ignore[arg-type]
+        raise InputError(
+            f"{pair[0].source} and {pair[1].source} hold the same channels through the same time, "
+            "so "
+            "they are different machines. Give them one by one."
         )
     spelled = {plain(name): name for table in reversed(tables) for name in table.names}
     names = tuple(dict.fromkeys(spelled[plain(name)] for table in tables for name in table.names))

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from calad_edge.data.reading.dates import NO_TIME, parse_stamps
-from calad_edge.data.reading.grid import Block, Column, is_text, matches, words
-from calad_edge.data.reading.merging import about_overruled, one_row_per_time, stack
+from calad_edge.data.messages import listed
+from calad_edge.data.reading.dates import NO_TIME, parse_stamps, with_colons
+from calad_edge.data.reading.evenness import even_share, flaws_of, strays
+from calad_edge.data.reading.grid import Block, Column, is_text, matches, some_columns, words
+from calad_edge.data.reading.interleaving import is_faster_than_stamps, names_sources, spread_out
+from calad_edge.data.reading.merging import about_overruled, join_clocks, one_row_per_time, stack
 from calad_edge.data.reading.numbers import Numbers
 from calad_edge.data.reading.options import ReadOptions
-from calad_edge.data.reading.roles import anomalous, find_roles, good_quality
-from calad_edge.data.reading.sources import explained, open_grid
+from calad_edge.data.reading.roles import (
+    anomalous,
+    as_numbers,
+    find_roles,
+    good_quality,
+    own_clocks,
+)
+from calad_edge.data.reading.sources import explained, name_of, open_grid
 from calad_edge.data.reading.times import read_times, settle_zone
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_runtime.arrays import Floats, Ints
@@ -26,35 +35,43 @@ from calad_runtime.errors import InputError
 from calad_runtime.inputs import SWITCH_WORDS
 from calad_runtime.limits import MOST_CHANNELS
 from calad_runtime.spec import plain
+from calad_runtime.stream.codes import as_codes
 
 SUMMARY = r"\s*((grand )?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|count|gesamt):?\s*"
 REMARK = r"```.*|#(group|datatype|default| .*)|\$RT_\w+\$|\*\*\*End_of.*"
+MOST_KEYS, MOST_PROBES, PROBED_ROWS = 40, 4, 2_000_000
 MOST_LONG_CELLS = 1_000_000_000
 
 
 class Reader:
-    def __init__(self, source: Any, options: ReadOptions) -> None:
-        named = (
-            "the data"
-            if not isinstance(source, Path)
-            else "standard input"
-            if str(source) == "-"
-            else str(source)
-        )
-        self.source, self._options = named, options
+    def __init__(self, source: Any, options: ReadOptions, name: str | None = None) -> None:
+        """`source` is a path, a data frame, an array or a grid."""
+        self.source, self._options = name or name_of(source), options
         with explained(self.source):
             self.grid = grid = open_grid(source, options)
-            everything = range(len(grid.names))
-            first = next(grid.blocks(everything), None)
+            self._parts = list(grid.parts)
+            if self._parts:
+                return
+            first = next(grid.blocks(range(len(grid.names))), None)
             if first is None or not len(first[0]):
                 raise InputError("It has no rows of data. Export it again.")
-            self.roles = find_roles(grid, self._without_remarks(first, SUMMARY), options)
+            self._sample = self._without_remarks(first, SUMMARY)
+            self._parts = [
+                some_columns(grid, own) for own in own_clocks(grid, self._sample, options)
+            ]
+            if self._parts:
+                return
+            self.roles = find_roles(grid, self._sample, options)
             self._notes, self._warnings = list(grid.notes), grid.warnings + self.roles.warnings
             self._numbers = Numbers(options.decimal, grid.decimal)
             self._zoned = False
+            self._settings = dict(grid.settings)
             self.times_ns = self._read_times()
 
     def table(self) -> Table:
+        if self._parts:
+            parts = [Reader(part, self._options, self.source).table() for part in self._parts]
+            return join_clocks(parts, self.source)
         with explained(self.source):
             whole = self._pivot() if self.roles.tags else stack(list(self._wide_blocks()))
             if whole.times_ns is not None and _newest_first(whole.times_ns):
@@ -71,8 +88,12 @@ class Reader:
 
     def blocks(self) -> Iterator[Table]:
         """The table in pieces. A wide table in time order is never in memory as a whole."""
-        known = None if self.times_ns is None else self.times_ns[self.times_ns != NO_TIME]
-        if self.roles.tags or (known is not None and (np.diff(known) < 0).any()):
+        known = (
+            None
+            if self._parts or self.times_ns is None
+            else self.times_ns[self.times_ns != NO_TIME]
+        )
+        if self._parts or self.roles.tags or (known is not None and (np.diff(known) < 0).any()):
             yield self.table()
             return
         with explained(self.source):
@@ -129,10 +150,12 @@ class Reader:
                 _date_and_clock([block[i] for i in columns]) for block in self._blocks(columns)
             )
             options = replace(self._options, time_unit="s") if grid.start else self._options
-            times_ns, self._zoned, form = read_times(cells, name, options)
+            times_ns, self._zoned, form, settings = read_times(cells, name, options)
+            self._settings |= settings or {}
             self._notes.append(f"Time: {name!r}, as {form}.")
         else:
             self._notes.append("Time: none, so rows count as evenly spaced.")
+            self._find_sources(None)
             return None
         known = times_ns != NO_TIME
         if not known.any():
@@ -141,20 +164,131 @@ class Reader:
             )
         if grid.start:
             times_ns[known] += parse_stamps(pa.array([grid.start])).day_first[0]
-        if not self._zoned:
-            self._settle_zone(times_ns, np.flatnonzero(known))
+        times_ns[strays(times_ns)] = NO_TIME
+        if not (known := times_ns != NO_TIME).all():
+            self._notes.append(f"Skipped: {(~known).sum():,} row(s) without a usable time.")
+        self._find_sources(times_ns)
+        self._settle(times_ns, np.flatnonzero(known))
         return times_ns
 
-    def _settle_zone(self, times_ns: Ints, known: Ints) -> None:
+    def _find_sources(self, times_ns: Ints | None) -> None:
+        """A column that names each row's source makes a long table, or asks for --by."""
+        roles, sample, kept = self.roles, self._sample, set(map(plain, self._options.keep))
+        is_steady = times_ns is None or (
+            even_share(times_ns) > 0.8 and (np.diff(times_ns) > 0).all()
+        )
+        numbers = {
+            i: as_numbers(sample[i][:5000]) for i in sample if i not in (*roles.time, roles.label)
+        }
+        worded = [
+            i
+            for i, own in numbers.items()
+            if np.isnan(own).all() and sample[i].null_count < len(sample[i])
+        ]
+        whole = [
+            i
+            for i, own in numbers.items()
+            if np.isfinite(own).all() and not (own % 1).any() and len(set(own)) <= len(own) / 2
+        ]
+        keys = [
+            i for i in worded + whole * (not is_steady) if plain(self.grid.names[i]) not in kept
+        ]
+        taken = [*roles.tags, *roles.quality.values(), *(roles.channels if roles.tags else ())]
+        keys = [i for i in keys if i not in taken][:MOST_KEYS]
+        probes = sorted(
+            (i for i in roles.channels if i not in worded or roles.tags), key=whole.__contains__
+        )[:MOST_PROBES]
+        if not keys or not probes:
+            return
+        columns = self._columns([*keys, *probes, *roles.tags[:1]], 1 if is_steady else PROBED_ROWS)
+        count = len(columns[keys[0]])
+        moments = np.arange(count) if times_ns is None else times_ns[:count]
+        rows = np.flatnonzero(moments != NO_TIME)
+        if roles.tags:  # within one tag, nothing may take turns
+            tag = words(columns[roles.tags[0]])[1]
+            rows = rows[tag[rows] == np.bincount(tag[rows]).argmax()]
+        values = {i: as_numbers(columns[i])[rows] for i in probes}
+        for i in keys:
+            found, key = words(columns[i])
+            # Packets that each bring other channels are one machine's.
+            others = [
+                own
+                for probe, own in values.items()
+                if probe != i and len(np.unique(key[rows][np.isfinite(own)])) > 1
+            ]
+            if others and names_sources(
+                key[rows], moments[rows], np.stack(others, 1), is_text=i in worded
+            ):
+                return self._take_as_source(i, found, worded, has_times=times_ns is not None)
+        return None
+
+    def _take_as_source(
+        self, column: int, found: list[str], worded: list[int], *, has_times: bool
+    ) -> None:
+        roles, name = self.roles, self.grid.names[column]
+        is_constant = {i: len(self._sample[i].unique()) == 1 for i in roles.channels}
+        values = [
+            i for i in roles.channels if i != column and i not in worded and not is_constant[i]
+        ]
+        if len(values) == 1 and column in worded and has_times and not roles.tags:
+            roles.tags = [column, *(i for i in roles.channels if i in worded and i != column)]
+            roles.channels = {values[0]: "value"}
+            return
+        quoted = shlex.quote(name)
+        raise InputError(
+            f"It holds several machines, which the column {name!r} names: {listed(found, 4)}. "
+            f"For a recording each, give --by {quoted}. If that column is a channel, give --keep "
+            f"{quoted}."
+        )
+
+    def _settle(self, times_ns: Ints, known: Ints) -> None:
+        """Zones, and rows that are faster than their stamps. Each tag has its own clock."""
         groups = [known]
-        if self.roles.tags:  # each tag goes through autumn's repeated hour on its own
+        if self.roles.tags:
             _, tag = words(self.column(self.roles.tags[0]))
             ordered = known[np.argsort(tag[known], kind="stable")]
             groups = np.split(ordered, np.flatnonzero(np.diff(tag[ordered])) + 1)
+        probes: list[Column] = []
         for rows in groups:
             rows = rows[::-1] if _newest_first(times_ns[rows]) else rows
-            times_ns[rows] = settle_zone(times_ns[rows], self._options.timezone)
-        self._zoned = self._options.timezone is not None
+            if not self._zoned:
+                times_ns[rows] = settle_zone(times_ns[rows], self._options.timezone)
+            if (
+                len(rows) > 1
+                and (np.diff(times_ns[rows]) == 0).mean() > 0.1
+                and self.roles.channels
+                and len(self.roles.tags) < 2
+            ):
+                probes = probes or list(
+                    self._columns(list(self.roles.channels)[:MOST_PROBES], PROBED_ROWS).values()
+                )
+                seen = rows[rows < len(probes[0])]
+                if len(seen) > 1 and is_faster_than_stamps(
+                    times_ns[seen], np.stack([as_numbers(own.take(seen)) for own in probes], 1)
+                ):
+                    times_ns[rows] = spread_out(times_ns[rows])
+                    self._warn(
+                        "Its rows come faster than their stamps, and are spread evenly within each."
+                    )
+            if flaws_of(times_ns[rows]).reordered > 0.25:
+                self._warn(
+                    "Most rows are out of order, and are sorted. If that is a surprise, check "
+                    "how the times are read."
+                )
+        if not self._zoned and self._options.timezone:
+            self._zoned, self._settings["timezone"] = True, self._options.timezone
+
+    def _warn(self, warning: str) -> None:
+        self._warnings += [warning] * (warning not in self._warnings)
+
+    def _columns(self, wanted: Sequence[int], most_rows: int) -> Block:
+        """The first blocks, until they hold so many rows."""
+        blocks, rows = [], 0
+        for block in self._blocks(wanted):
+            blocks.append(block)
+            if (rows := rows + len(block[0])) >= most_rows:
+                break
+        return {i: pa.concat_arrays([block[i] for block in blocks]) for i in wanted}
 
     def column(self, number: int) -> Column:
         return pa.concat_arrays([block[number] for block in self._blocks([number])])
@@ -254,7 +388,12 @@ class Reader:
     def _new_table(
         self, names: tuple[str, ...], values: Floats, times_ns: Ints | None, labels: Any
     ) -> Table:
+        if codes := self._options.codes:
+            is_number = [name not in self._numbers.states for name in names]
+            values[np.isin(as_codes(values), as_codes(np.array(codes))) & is_number] = np.nan
         return Table(
+            missing=codes,
+            finds_codes="none" not in self._options.missing,
             names=names,
             values=values,
             times_ns=times_ns,
@@ -296,6 +435,7 @@ class Reader:
             names=tuple(table.names[i] for i in places),
             values=table.values[:, places],
             states=states,
+            constants=tuple(table.states[name][0] for name in idle if name in constant),
         )
 
     def _described(self, table: Table, overruled: int, rows: int) -> Table:
@@ -315,8 +455,20 @@ class Reader:
         return replace(
             table,
             notes=tuple(notes),
+            reading=self._reading(),
             warnings=(*self._warnings, *unreadable, *about_overruled(overruled, rows)),
         )
+
+    def _reading(self) -> dict[str, Any] | None:
+        names, roles = self.grid.names, self.roles
+        found = {
+            **self._settings,
+            "decimal": self._numbers.decimal,
+            "time_columns": [names[i] for i in roles.time],
+            "quality": {names[own]: names[flags] for own, flags in roles.quality.items()},
+            "long": roles.tags and [names[i] for i in (roles.tags[0], *roles.channels)],
+        }
+        return {name: value for name, value in found.items() if value} or None
 
 
 def _newest_first(times_ns: Ints) -> bool:
@@ -327,10 +479,10 @@ def _newest_first(times_ns: Ints) -> bool:
 def _date_and_clock(columns: list[Column]) -> Column:
     if len(columns) == 1:
         return columns[0]
-    day, clock = (pc.utf8_trim_whitespace(column.cast(pa.string())) for column in columns)
-    return pc.binary_join_element_wise(
-        pc.replace_substring_regex(day, "[ T]00:00:00[.0]*$", ""), clock, " "
+    day = pc.replace_substring_regex(
+        pc.utf8_trim_whitespace(columns[0].cast(pa.string())), "[ T]00:00:00[.0]*$", ""
     )
+    return pc.binary_join_element_wise(day, with_colons(columns[1]), " ")
 
 
 def _check_count(channels: int) -> None:

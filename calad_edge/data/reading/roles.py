@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
-from calad_edge.data.reading.dates import looks_like_time
+from calad_edge.data.reading.dates import is_dotted_clock, looks_like_time, typical_cell
 from calad_edge.data.reading.grid import Block, Column, Grid, is_text, words
 from calad_edge.data.reading.numbers import Numbers
 from calad_edge.data.reading.options import ReadOptions
@@ -28,6 +29,16 @@ LABEL_NAME = re.compile(
     r"(is[ _]?)?(labels?|anomal(y|ies|ous)|attack|outlier|fault|failure)([ _]?(label|flag))?"
     r"|normal/attack|att_flag|ground[ _]?truth|class|y_true|attack lab(le|el).*"
 )
+LABEL_WORDS = {
+    *("label", "labels", "labelled", "labeled", "truth", "event", "attack", "outlier"),
+    *("anomaly", "anomalies", "anomalous", "abnormal", "fault", "faulty", "failure"),
+}
+NOT_LABEL_WORDS = {
+    *("no", "not", "ok", "count", "counter", "code", "id", "reset", "ack"),
+    *("enable", "enabled", "relay", "current", "score"),
+}
+CLOCK_NAME = re.compile(r"time|uhrzeit|zeit|hhmm(ss)?")
+COMPACT_DAY = r"(19|20)\d\d[01]\d[0-3]\d"
 OTHER_LABEL_NAME = re.compile(r"change[ _]?point")
 COUNTER_NAME = re.compile(
     r"|#|unnamed: ?\d+|index|idx|id|row([ _]?(id|no|number))?|record|no\.?|nr\.?"
@@ -77,11 +88,9 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
     roles = Roles(time=_time_columns(grid, sample, dated, free, options))
     rest = [i for i in sample if i not in roles.time]
 
-    labels = [
-        i for i in rest if i in free and LABEL_NAME.fullmatch(names[i]) and _is_discrete(sample[i])
-    ]
+    labels = [i for i in rest if i in free and _is_label(grid.names[i], sample[i])]
     if options.label_column:
-        labels.insert(0, _named(grid, options.label_column, "--label-column"))
+        labels.insert(0, named_column(grid, options.label_column, "--label-column"))
     roles.label = labels[0] if labels else None
     if _is_long(roles, names, sample, [i for i in rest if i not in dated + labels]):
         return roles
@@ -103,7 +112,7 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
             why = "it counts rows"
         else:
             is_about = (
-                ABOUT_NAME.fullmatch(names[i]) and not np.isfinite(_as_numbers(sample[i])).any()
+                ABOUT_NAME.fullmatch(names[i]) and not np.isfinite(as_numbers(sample[i])).any()
             )
             why = "it describes rows" if is_about else ""
         if why:
@@ -129,7 +138,7 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
     return roles
 
 
-def _named(grid: Grid, name: str, option: str) -> int:
+def named_column(grid: Grid, name: str, option: str) -> int:
     for i, found in enumerate(grid.names):
         if plain(found) == plain(name):
             return i
@@ -145,7 +154,7 @@ def _holds_times(column: Column) -> bool:
     return sum(map(looks_like_time, cells)) > len(cells) / 2
 
 
-def _as_numbers(column: Column) -> Floats:
+def as_numbers(column: Column) -> Floats:
     """For a look at a column. Words give NaN."""
     numbers = Numbers(None, ",")
     values = numbers.read({"": column})[""]
@@ -159,25 +168,36 @@ def _time_columns(
         return (
             []
             if plain(options.time_column) == "none"
-            else [_named(grid, options.time_column, "--time-column")]
+            else [named_column(grid, options.time_column, "--time-column")]
         )
     named = [i for i in free if TIME_NAME.fullmatch(plain(grid.names[i]))]
+    cells = {i: typical_cell(sample[i]) for i in sorted({*dated, *named})}
+    clocks = [
+        i
+        for i, cell in cells.items()
+        if re.match(r"\d\d?:", cell)
+        or is_dotted_clock(sample[i])
+        or (
+            CLOCK_NAME.fullmatch(plain(grid.names[i]))
+            and re.fullmatch(r"\d{1,6}", cell)
+            and _repeats_a_day(sample, cells, i)
+        )
+    ]
+    days = [
+        i
+        for i, cell in cells.items()
+        if i not in clocks
+        and (
+            re.fullmatch(COMPACT_DAY, cell)
+            or (i in dated and (":" not in cell or re.search("[ T]00:00:00[.0]*$", cell)))
+        )
+    ]
+    if clocks and days:
+        return [days[0], clocks[0]]
     if dated:
-        firsts = {
-            i: str(sample[i].drop_null()[0]).strip() for i in dated if len(sample[i].drop_null())
-        }
-        clocks = [i for i, cell in firsts.items() if re.match(r"\d\d?:", cell)]
-        days = [
-            i
-            for i, cell in firsts.items()
-            if ":" not in cell or re.search("[ T]00:00:00[.0]*$", cell)
-        ]
-        if clocks and days:
-            return [days[0], clocks[0]]
-        _refuse_two_clocks(grid, sample, dated, named)
         return [min(dated, key=lambda i: (i not in named, -len(sample[i].unique())))]
     for i in named or ([0] if grid.names[0] == "" and is_text(sample[0]) else []):
-        values = _as_numbers(sample[i])
+        values = as_numbers(sample[i])
         steps = np.diff(values[np.isfinite(values)])
         runs_one_way = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
         is_epoch = runs_one_way and any(
@@ -191,31 +211,57 @@ def _time_columns(
     return []
 
 
-def _refuse_two_clocks(grid: Grid, sample: Block, dated: list[int], named: list[int]) -> None:
-    """Some exports give every channel a time column of its own."""
-    alike = [
+def _repeats_a_day(sample: Block, cells: dict[int, str], clock: int) -> bool:
+    """Bare digits are a clock time only beside a date that several rows share."""
+    return any(len(sample[i].unique()) <= len(sample[i]) / 2 for i in cells if i != clock)
+
+
+def own_clocks(grid: Grid, sample: Block, options: ReadOptions) -> list[list[int]]:
+    """Some exports give each tag a time column. Then: the columns of each, its time first."""
+    if options.time_column:
+        return []
+    stems = [re.sub(r"[ ._]*\d+$", "", plain(name)) for name in grid.names]
+    starts = [
         i
-        for i in dated
-        if (i in named or not grid.names[i]) and i + 1 in sample and i + 1 not in dated
+        for i in sample
+        if (_holds_times(sample[i]) and not is_dotted_clock(sample[i]))
+        or (TIME_NAME.fullmatch(stems[i]) and stems.count(stems[i]) > 1 and stems[i] != "t")
     ]
-    if (
-        len(alike) == len(dated) > 1
-        and len(sample) == 2 * len(dated)
-        and not all(sample[i].equals(sample[dated[0]]) for i in dated)
-    ):
-        raise InputError(
-            "Its channels each have their own time column. "
-            "Export them on one clock, or as a long table (time, tag, value)."
-        )
+    clock_like = [i for i in starts if re.match(r"\d\d?:", typical_cell(sample[i]))]
+    if 0 < len(clock_like) < len(starts):
+        starts = [i for i in starts if i not in clock_like]  # each belongs to the date before it
+    filled = [i for i in sample if grid.names[i] or sample[i].null_count < len(sample[i])]
+    groups = [[i for i in filled if a <= i < b] for a, b in pairwise([*starts, len(stems)])]
+    if len(groups) < 2 or min(map(len, groups)) < 2:
+        return []
+    bare = {stems[g[0]].replace(plain(grid.names[g[1]]), "").strip(" _.:") for g in groups}
+    is_alike = len(bare) == 1 or all(
+        plain(grid.names[g[1]]) in plain(grid.names[g[0]]) for g in groups
+    )
+    is_alike = is_alike or (starts[0] == 0 and all(len(group) == 2 for group in groups))
+    groups[0] = [i for i in filled if i < starts[0]] + groups[0]
+    return groups if is_alike else []
+
+
+def _is_label(name: str, column: Column) -> bool:
+    """A label's own name on whole numbers or words; or a longer name on a flag."""
+    if LABEL_NAME.fullmatch(plain(name)):
+        return _is_discrete(column)
+    parts = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    if not parts & LABEL_WORDS or parts & NOT_LABEL_WORDS:
+        return False
+    found = set(map(plain, words(column)[0])) - {""}
+    is_flag = found <= {"0", "1", "0.0", "1.0", "true", "false", "yes", "no"}
+    return (is_flag or bool(found & {"normal", "nominal"})) and anomalous(column).mean() < 0.9
 
 
 def _is_discrete(column: Column) -> bool:
-    return not (_as_numbers(column) % 1 > 0).any()
+    return not (as_numbers(column) % 1 > 0).any()
 
 
 def _is_counter(column: Column, name: str, *, has_header: bool, is_first: bool) -> bool:
     """Whole numbers that run one way under a counter's name; under any other, steps of 1."""
-    steps = np.diff(_as_numbers(column[:2000]))
+    steps = np.diff(as_numbers(column[:2000]))
     steps = steps[np.isfinite(steps)]
     if has_header and COUNTER_NAME.fullmatch(name) and len(steps):
         runs_one_way = (steps > 0).mean() > 0.9 or (steps < 0).all()
@@ -235,7 +281,7 @@ def _is_long(roles: Roles, names: list[str], sample: Block, rest: list[int]) -> 
     if not roles.time or not ((values and tags) or len(rest) - len(flags) == 2):
         return False
     worded = [
-        i for i in rest if i not in values + flags and not np.isfinite(_as_numbers(sample[i])).any()
+        i for i in rest if i not in values + flags and not np.isfinite(as_numbers(sample[i])).any()
     ]
     if not (tags and values):
         tags, values = worded, [i for i in rest if i not in worded + flags]

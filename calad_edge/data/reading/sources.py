@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import glob
 import gzip
-import json
 import re
 import sys
 import tempfile
@@ -20,34 +19,59 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from calad_edge.data.reading.decoding import TextFile
+from calad_edge.data.reading.arrays import array_grid, frame_grid, npz_grid
+from calad_edge.data.reading.containers import container_grid
+from calad_edge.data.reading.decoding import TextFile, check_unpacked
 from calad_edge.data.reading.delimited import delimited_grid
-from calad_edge.data.reading.grid import BLOCK_CELLS, Block, Grid, from_rows, in_memory, simplified
+from calad_edge.data.reading.grid import (
+    BLOCK_CELLS,
+    Block,
+    Grid,
+    cell_text,
+    from_rows,
+    in_memory,
+    simplified,
+)
 from calad_edge.data.reading.header import find_header
+from calad_edge.data.reading.json_tables import STARTS_AS_JSON, json_grid
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime.errors import InputError
 from calad_runtime.limits import (
     MOST_CHANNELS,
-    MOST_PACKING_RATIO,
     MOST_UNPACKED_BYTES,
     MOST_WORKBOOK_BYTES,
 )
 
 SUFFIXES = {
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".lvm",
-    ".gz",
-    ".xlsx",
-    ".xlsm",
-    ".xls",
-    ".parquet",
-    ".npy",
-    ".npz",
-    ".jsonl",
-    ".ndjson",
+    *(".csv", ".tsv", ".txt", ".dat", ".lvm", ".gz", ".jsonl", ".ndjson", ".xlsx", ".xlsm", ".xls"),
+    *(".parquet", ".npy", ".npz", ".tdms", ".h5", ".hdf5", ".mat"),
+}
+CONTAINERS = {rb"TDSm": "TDMS", rb"(.{512})?\x89HDF\r\n": "HDF5", rb"MATLAB 5": "MATLAB"}
+UNREAD = {
+    rb"SQLite format": "an SQLite database",
+    rb"ARROW1|FEA1": "an Arrow or Feather file",
+    rb"Obj\x01": "an Avro file",
+    rb"ORC[\x00-\x1f]": "an ORC file",
+    rb"CDF[\x01\x02\x05]": "a classic netCDF file",
+    rb"\xcd\xf3\x00\x01|\xcd\xf2\x60\x02": "a NASA CDF file",
+    rb"\x0e\x03\x13\x01": "an HDF4 file",
+    rb"(MDF     |UnFinMF )\d": "an ASAM MDF file",
+    rb"TDSh": "the index of a TDMS file",
+    rb"SIMPLE  =": "a FITS file",
+    rb"#ROSBAG|\x89MCAP": "a ROS recording",
+    rb"RIFF....WAVE": "a WAV file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"RD[XA]\d\n": "an R data file",
+    rb"....Standard (Jet|ACE)": "an Access database",
+    rb"%PDF": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture",
+    rb"BZh\d1AY": "a bzip2 archive",
+    rb"\xfd7zXZ": "an xz archive",
+    rb"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    rb"7z\xbc\xaf": "a 7-Zip archive",
+    rb"Rar!\x1a": "a RAR archive",
+    rb".{257}ustar": "a tar archive",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|!DOCTYPE|html)": "XML or HTML",
 }
 MOST_COLUMNS = 2 * MOST_CHANNELS + 16  # room for a quality column beside each channel
 
@@ -59,11 +83,12 @@ def find_files(given: str | Path) -> list[Path]:
         return [path]
     found = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(given), recursive=True))
     files = [p for p in found if p.is_file() and not p.name.startswith((".", "~$"))]
-    if path.is_dir():
+    if path.is_dir():  # beside other tables, a .json file is more likely about them
+        suffixes = SUFFIXES if any(p.suffix.lower() in SUFFIXES for p in files) else {".json"}
         files = [
             p
             for p in files
-            if p.suffix.lower() in SUFFIXES and not re.match("(?i)readme|licen[sc]e", p.name)
+            if p.suffix.lower() in suffixes and not re.match("(?i)readme|licen[sc]e", p.name)
         ]
     if not files:
         raise InputError(f"There is no data file at {given}. Check the path.")
@@ -90,47 +115,57 @@ def explained(source: str) -> Iterator[None]:
         ) from error
 
 
+def name_of(source: Any) -> str:
+    if not isinstance(source, Path):
+        return "the data"
+    return "standard input" if str(source) == "-" else str(source)
+
+
 def open_grid(source: Any, options: ReadOptions) -> Grid:
+    if isinstance(source, Grid):
+        return source
     if isinstance(source, Path):
         grid = _file_grid(
             source if source.is_file() and str(source) != "-" else _spooled(source)[0], options
         )
     else:
-        grid = (
-            _frame_grid(source) if hasattr(source, "columns") else _array_grid(np.asarray(source))
-        )
+        grid = frame_grid(source) if hasattr(source, "columns") else array_grid(source)
     _check_width(len(grid.names))
     return grid
 
 
 def _file_grid(path: Path, options: ReadOptions) -> Grid:
     with path.open("rb") as file:
-        magic = file.read(8)
-    if magic.startswith(b"PAR1"):
+        start = file.read(520)
+    if start.startswith(b"PAR1"):
         return _parquet_grid(path)
-    if magic.startswith(b"\x93NUMPY"):
-        return _array_grid(np.load(path, mmap_mode="r", allow_pickle=False))
-    if magic.startswith(b"PK\x03\x04"):
+    if start.startswith(b"\x93NUMPY"):
+        return array_grid(np.load(path, mmap_mode="r", allow_pickle=False))
+    if start.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
         is_npz = all(member.filename.endswith(".npy") for member in members)
-        most = MOST_UNPACKED_BYTES if is_npz else MOST_WORKBOOK_BYTES
-        if sum(m.file_size for m in members) > min(
-            most, 2**28 + MOST_PACKING_RATIO * path.stat().st_size
-        ):
-            raise InputError("It unpacks to more than the limit. Export it as CSV or Parquet.")
-        return _npz_grid(path, options) if is_npz else _workbook_grid(path, options)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        return _workbook_grid(path, options)
-    text = TextFile(path, options.encoding)
-    if re.match(r'\s*(\[|(```|//|#).*\n)\s*\{\s*"', text.head):
-        raise InputError(
-            "It is JSON, but not JSON Lines. Write one object per line, and nothing else."
+        check_unpacked(
+            sum(m.file_size for m in members),
+            path.stat().st_size,
+            MOST_UNPACKED_BYTES if is_npz else MOST_WORKBOOK_BYTES,
         )
+        return npz_grid(path, options) if is_npz else _workbook_grid(path, options)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return _workbook_grid(path, options)
+    for pattern, kind in CONTAINERS.items():
+        if re.match(pattern, start, re.DOTALL):
+            return container_grid(path, kind, options)
+    for pattern, kind in UNREAD.items():
+        if re.match(pattern, start, re.DOTALL):
+            raise InputError(
+                f"It is {kind}, which calad-edge does not read. Save it as CSV or Parquet."
+            )
+    text = TextFile(path, options.encoding)
+    if re.match(r'\s*(```|//|#).*\n\s*\[?\s*\{\s*"', text.start):
+        raise InputError("It is JSON after a comment or a fence. Remove what is not JSON.")
     grid = (
-        _json_lines_grid(text)
-        if text.head.lstrip().startswith("{")
-        else delimited_grid(text, options)
+        json_grid(text) if re.match(STARTS_AS_JSON, text.start) else delimited_grid(text, options)
     )
     grid.notes.insert(0, f"Encoding: {text.encoding}.")
     grid.warnings.extend(text.warnings)
@@ -180,74 +215,6 @@ def _parquet_grid(path: Path) -> Grid:
     )
 
 
-def _frame_grid(frame: Any) -> Grid:
-    """A pandas frame, with its index if that is more than a row number; or any Arrow-like frame."""
-    if not hasattr(frame, "iloc"):
-        table = pa.table(frame)
-        return Grid(
-            names=table.column_names, blocks=in_memory([simplified(c) for c in table.columns])
-        )
-    names = ["" if isinstance(name, int) else str(name) for name in frame.columns]
-    columns = [frame.iloc[:, i] for i in range(len(names))]
-    if frame.index.nlevels == 1 and (frame.index.name or frame.index.dtype.kind not in "iuf"):
-        names.insert(
-            0,
-            str(
-                frame.index.name
-                or ("time" if frame.index.dtype.kind in "Mm" and any(names) else "")
-            ),
-        )
-        columns.insert(0, frame.index.to_series())
-    arrays = [
-        pa.array(c.astype("string") if c.dtype == object else c, from_pandas=True) for c in columns
-    ]
-    return Grid(names=names, blocks=in_memory([simplified(array) for array in arrays]))
-
-
-def _array_grid(array: Any) -> Grid:
-    if array.dtype.names and array.ndim == 1:
-        return _named_arrays({name: array[name] for name in array.dtype.names})
-    if array.ndim not in (1, 2) or array.dtype.kind not in "biuf" or not array.size:
-        raise InputError(
-            f"It holds {array.dtype} of shape {array.shape}. "
-            "Give numbers of shape (rows, channels)."
-        )
-    table = array.reshape(len(array), -1)
-
-    def blocks(wanted: Sequence[int]) -> Iterator[Block]:
-        rows = max(1000, BLOCK_CELLS // table.shape[1])
-        for first in range(0, len(table), rows):
-            yield {
-                i: pa.array(np.array(table[first : first + rows, i], np.float64)) for i in wanted
-            }
-
-    return Grid(names=[""] * table.shape[1], blocks=blocks, notes=["Format: NumPy array."])
-
-
-def _named_arrays(arrays: dict[str, Any]) -> Grid:
-    columns = [
-        pa.array(a.astype("M8[ns]") if a.dtype.kind == "M" else np.ascontiguousarray(a))
-        for a in arrays.values()
-    ]
-    return Grid(names=list(arrays), blocks=in_memory([simplified(column) for column in columns]))
-
-
-def _npz_grid(path: Path, options: ReadOptions) -> Grid:
-    with np.load(path, allow_pickle=False) as archive:
-        arrays = {name: archive[name] for name in archive.files}
-    if options.sheet in arrays:
-        return _array_grid(arrays[str(options.sheet)])
-    if not options.sheet and len(arrays) == 1:
-        return _array_grid(*arrays.values())
-    if (
-        not options.sheet
-        and len({a.shape for a in arrays.values()}) == 1
-        and all(a.ndim == 1 for a in arrays.values())
-    ):
-        return _named_arrays(arrays)
-    raise InputError(f"It holds the arrays {', '.join(arrays)}. Choose one with --sheet.")
-
-
 def _workbook_grid(path: Path, options: ReadOptions) -> Grid:
     from python_calamine import CalamineError, CalamineWorkbook
 
@@ -270,7 +237,7 @@ def _workbook_grid(path: Path, options: ReadOptions) -> Grid:
             f"Choose the sheet that has the data with --sheet: {', '.join(book.sheet_names)}."
         )
     _check_width(sheets[filled[0]].width)
-    rows = [[_cell_text(cell) for cell in row] for row in sheets[filled[0]].iter_rows()]
+    rows = [[cell_text(cell) for cell in row] for row in sheets[filled[0]].iter_rows()]
     while rows and not any(rows[-1]):
         rows.pop()
     header = find_header(rows[:300])
@@ -278,39 +245,3 @@ def _workbook_grid(path: Path, options: ReadOptions) -> Grid:
     names = header.names + [""] * (max(map(len, body)) - len(header.names))
     notes = [f"Format: workbook, sheet {filled[0]!r}.", *header.notes]
     return Grid(names=names, blocks=in_memory(from_rows(body, len(names))), notes=notes)
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e18:
-        return str(int(cell))
-    return "" if cell is None else str(cell).strip()
-
-
-def _json_lines_grid(text: TextFile) -> Grid:
-    def records(block: str) -> Iterator[dict[str, str]]:
-        for line in filter(str.strip, block.split("\n")):
-            try:
-                yield dict(_flat(json.loads(line)))
-            except (ValueError, AttributeError, RecursionError):
-                raise InputError(
-                    f"The line {line[:60]!r} is no JSON object. Write one object per line."
-                ) from None
-
-    names = list(
-        {name: None for block in text.blocks() for record in records(block) for name in record}
-    )
-
-    def blocks(wanted: Sequence[int]) -> Iterator[Block]:
-        for block in text.blocks():
-            rows = [[record.get(names[i], "") for i in wanted] for record in records(block)]
-            yield dict(zip(wanted, from_rows(rows, len(wanted)), strict=True))
-
-    return Grid(names=names, blocks=blocks, notes=["Format: JSON Lines."])
-
-
-def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for name, value in record.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, _cell_text(value)

@@ -11,7 +11,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from calad_edge.data.reading.dates import DAY_NS, NO_TIME, Stamps, looks_like_time, parse_stamps
+from calad_edge.data.reading.dates import (
+    DAY_NS,
+    NO_TIME,
+    ORDERS,
+    Stamps,
+    is_dotted_clock,
+    looks_like_time,
+    parse_stamps,
+    typical_cell,
+    with_colons,
+)
+from calad_edge.data.reading.evenness import flaws_of, is_clearly_better
 from calad_edge.data.reading.grid import Column, is_text
 from calad_edge.data.reading.numbers import Numbers
 from calad_edge.data.reading.options import UNIT_NS, ReadOptions
@@ -21,6 +32,15 @@ from calad_runtime.errors import InputError
 from calad_runtime.spec import plain
 
 EXCEL_DAY_OF_1970 = 25_569
+DIGIT_FORMS = {
+    6: ("%Y%m", "%y%m%d", "%H%M%S"),
+    7: ("%Y%j",),
+    8: ("%Y%m%d",),
+    10: ("%Y%m%d%H", "%y%m%d%H%M"),
+    12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"),
+    14: ("%Y%m%d%H%M%S",),
+    17: ("%Y%m%d%H%M%S%f",),
+}
 HOUR_NS = UNIT_NS["h"]
 UNIT_WORDS = {
     "sec": "s",
@@ -37,6 +57,7 @@ class Times(NamedTuple):
     values_ns: Ints  # NO_TIME where the cell is empty
     zoned: bool
     form: str
+    settings: dict[str, str] | None = None  # the options that would have said so
 
 
 def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Times:
@@ -44,19 +65,23 @@ def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Tim
     numbers, counted = Numbers(options.decimal, ","), []
     complaints: dict[str, str] = {}  # by the date order that the cell rules out
     example = ""
+    is_dotted: bool | None = None
     for column in blocks:
-        example = example or next((str(cell).strip() for cell in column.drop_null()[:1]), "")
+        example = example or typical_cell(column)
+        if is_dotted is None and example:
+            is_dotted = example.count(".") > 1 and is_dotted_clock(column)
+        if is_dotted:
+            column = with_colons(column)
+            example = example.replace(".", ":", 2)
         if pa.types.is_timestamp(column.type):
             times = np.asarray(
                 column.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64()).fill_null(NO_TIME)
             )
-            stamps.append(Stamps(times, times, np.full(len(times), column.type.tz is not None)))
-        elif looks_like_time(example) or (
-            re.fullmatch(r"(19|20)\d{12}", example) and not options.time_unit
-        ):
+            stamps.append(Stamps.plain(times, zoned=column.type.tz is not None))
+        elif looks_like_time(example):
             stamps.append(found := parse_stamps(column := column.cast(pa.string())))
             filled = np.asarray(pc.utf8_length(pc.utf8_trim_whitespace(column)).fill_null(0)) > 0
-            for order, times in (("dmy", found.day_first), ("mdy", found.month_first)):
+            for order, times in _readings(found).items():
                 for row in np.flatnonzero(filled & (times == NO_TIME))[:1]:
                     complaints.setdefault(order, column[int(row)].as_py())
         else:
@@ -67,7 +92,8 @@ def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Tim
     if numbers.unreadable or numbers.states:
         raise _unreadable(next(iter((numbers.unreadable or numbers.states)[name])), name)
     whole, part = map(np.concatenate, zip(*counted, strict=True))
-    return _from_numbers(whole, part, name, options.time_unit)
+    compact = None if options.time_unit or part.any() else _from_digits(whole, name)
+    return compact or _from_numbers(whole, part, name, options.time_unit)
 
 
 def _unreadable(cell: str, name: str) -> InputError:
@@ -85,22 +111,15 @@ def _from_stamps(
     name: str,
     options: ReadOptions,
 ) -> Times:
-    day_first, month_first, zoned = map(np.concatenate, zip(*stamps, strict=True))
-    orders = [order for order in ("dmy", "mdy") if order not in complaints]
-    differ = not np.array_equal(day_first, month_first)
-    if differ and options.date_order:
-        orders = [order for order in orders if order == options.date_order]
-    if not orders:
-        likelier = (
-            "dmy" if (day_first == NO_TIME).sum() <= (month_first == NO_TIME).sum() else "mdy"
-        )
-        raise _unreadable(complaints[options.date_order or likelier], name)
-    if differ and len(orders) == 2:
-        raise InputError(
-            f"Dates like {example!r} may have the day or the month first. Say which: "
-            "--date-order dmy or --date-order mdy."
-        )
-    times = day_first if orders[0] == "dmy" else month_first
+    found = Stamps._make(map(np.concatenate, zip(*stamps, strict=True)))
+    readings, zoned = _readings(found), found.zoned
+    if found.dated.mean() > 0.5:  # among dates, a clock time alone is a stray row
+        readings = {order: np.where(found.dated, own, NO_TIME) for order, own in readings.items()}
+    differ = any(not np.array_equal(own, readings["dmy"]) for own in readings.values())
+    order = (
+        _date_order(readings, complaints, example, name, options) if differ or complaints else "dmy"
+    )
+    times = readings[order]
     known = times != NO_TIME
     if zoned[known].any() and not zoned[known].all():
         raise InputError(
@@ -108,8 +127,90 @@ def _from_stamps(
         )
     if re.match(r"\d\d?:", example):  # clock times alone: a step back by half a day is midnight
         times[known] += DAY_NS * np.cumsum(np.diff(times[known], prepend=0) < -DAY_NS // 2)
-    form = {"dmy": "day first", "mdy": "month first"}[orders[0]] if differ else "dates"
-    return Times(np.r_[skipped, times], bool(zoned[known].any()), form)
+    form, settings = (ORDERS[order], {"date_order": order}) if differ else ("dates", None)
+    return Times(np.r_[skipped, times], bool(zoned[known].any()), form, settings)
+
+
+def _readings(found: Stamps) -> dict[str, Ints]:
+    return {"dmy": found.day_first, "mdy": found.month_first, "ymd": found.year_first}
+
+
+def _date_order(
+    readings: dict[str, Ints],
+    complaints: dict[str, str],
+    example: str,
+    name: str,
+    options: ReadOptions,
+) -> str:
+    if options.date_order in complaints:
+        raise _unreadable(complaints[str(options.date_order)], name)
+    if options.date_order:
+        return options.date_order
+    orders: list[str] = []
+    for order, own in readings.items():
+        if order not in complaints and not any(np.array_equal(own, readings[o]) for o in orders):
+            orders.append(order)
+    if not orders:
+        likeliest = min(readings, key=lambda order: (readings[order] == NO_TIME).sum())
+        raise _unreadable(complaints[likeliest], name)
+    if "ymd" in orders[1:]:  # the rare form: only the clock's evenness, or the model, speaks for it
+        if all(is_clearly_better(readings["ymd"], readings[other]) for other in orders[:-1]):
+            return "ymd"
+        is_worse = any(is_clearly_better(readings[other], readings["ymd"]) for other in orders[:-1])
+        is_one_day = np.ptp(readings["ymd"][readings["ymd"] != NO_TIME]) < DAY_NS
+        if is_worse or (is_one_day and options.usual_date_order != "ymd"):
+            orders.remove("ymd")
+    in_order = [order for order in orders if not flaws_of(readings[order]).reordered]
+    orders = in_order or orders
+    if options.usual_date_order in orders:
+        return str(options.usual_date_order)
+    if len(orders) > 1:
+        raise InputError(
+            f"Dates like {example!r} may have the "
+            f"{' or the '.join(ORDERS[o][:-6] for o in orders)} first. "
+            f"Say which: {' or '.join(f'--date-order {order}' for order in orders)}."
+        )
+    return orders[0]
+
+
+def _from_digits(whole: Ints, name: str) -> Times | None:
+    """Dates without separators, if every number is one and the clock is no worse for it."""
+    known = whole != NO_TIME
+    if not known.any() or whole[known].min() < 0 or _named_unit(name):
+        return None
+    digits = len(str(whole[known].max()))
+    digits += digits == 5
+    for layout in DIGIT_FORMS.get(digits, ()):
+        has_century = layout.startswith("%Y")
+        if has_century and not 19 <= whole[known][0] // 10 ** (digits - 2) <= 20:
+            continue
+        for sample in (whole[known][:200], whole[known]):  # a short try first, as most fail
+            text = np.char.zfill(sample.astype(str), digits)
+            found = pd.to_datetime(text, format=layout, errors="coerce")
+            if (
+                found.isna().any()
+                or not np.char.startswith(
+                    found[:200].strftime(layout).to_numpy(str), text[:200]
+                ).all()
+            ):
+                break
+        else:
+            times = whole.copy()
+            times[known] = found.as_unit("ns").to_numpy().astype(np.int64)
+            if layout == "%H%M%S":
+                clock_ns = times[known] % DAY_NS
+                times[known] = clock_ns + DAY_NS * np.cumsum(
+                    np.diff(clock_ns, prepend=0) < -DAY_NS // 2
+                )
+            is_long = has_century and digits >= 8
+            if is_clearly_better(times, whole) or (is_long and not is_clearly_better(whole, times)):
+                return Times(times, False, f"digits, {layout}", {"digits": layout})
+    return None
+
+
+def _named_unit(name: str) -> str | None:
+    last_word = re.findall(r"[^\W_]+", f"? x {plain(name)}")[-1]
+    return named if (named := UNIT_WORDS.get(last_word, last_word)) in UNIT_NS else None
 
 
 def _whole_and_part(column: Column, name: str, numbers: Numbers) -> tuple[Ints, np.ndarray]:
@@ -132,10 +233,6 @@ def _from_numbers(whole: Ints, part: np.ndarray, name: str, unit: str | None) ->
     whole, part = whole[known], part[known]
     size, steps = float(np.median(whole)), np.abs(np.diff(whole + part))
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    if unit is None and 1.9e7 < size < 2.2e7 and "date" in plain(name):
-        days = pd.to_datetime(whole.astype(str), format="%Y%m%d")
-        times[known] = days.as_unit("ns").to_numpy().astype(np.int64)
-        return Times(times, False, "dates")
     unit = unit or _unit_of(name, size, step)
     if unit == "excel":
         seconds = (whole - EXCEL_DAY_OF_1970) * 86_400 + part * 86_400
@@ -144,7 +241,7 @@ def _from_numbers(whole: Ints, part: np.ndarray, name: str, unit: str | None) ->
             1 if step * 86_400 > 10 or np.abs(seconds - seconds.round()).max() < 0.005 else 1000
         )
         times[known] = (seconds * per_second).round().astype(np.int64) * (NANOSECONDS // per_second)
-        return Times(times, False, "spreadsheet serial days")
+        return Times(times, False, "spreadsheet serial days", {"time_unit": unit})
     if np.abs(whole).max() > 9e18 / UNIT_NS[unit]:
         raise InputError(
             f"The times in {name!r} are out of range as {unit}. Mend them, or give --time-unit."
@@ -155,12 +252,16 @@ def _from_numbers(whole: Ints, part: np.ndarray, name: str, unit: str | None) ->
         whole * UNIT_NS[unit]
         + (part * UNIT_NS[unit] / grain_ns).round().astype(np.int64) * grain_ns
     )
-    return Times(times, is_epoch, f"{unit} since 1970" if is_epoch else f"elapsed {unit}")
+    return Times(
+        times,
+        is_epoch,
+        f"{unit} since 1970" if is_epoch else f"elapsed {unit}",
+        {"time_unit": unit},
+    )
 
 
 def _unit_of(name: str, size: float, step: float) -> str:
-    last_word = re.findall(r"[^\W_]+", f"? x {plain(name)}")[-1]
-    if (named := UNIT_WORDS.get(last_word, last_word)) in UNIT_NS:
+    if named := _named_unit(name):
         return named
     if 20_000 < size < 80_000:
         if "date" in plain(name) or abs(step * 1000 - round(step * 1000)) > 1e-4:

@@ -38,11 +38,11 @@ def open_backend(
 
 
 def core_for(backend: Backend, model: ModelFile) -> Core | None:
-    """The compiled core also serves a GPU, for the slow path. "cpu" stays with the reference."""
+    """Where the compiled core is there, it runs the slow path, whichever backend scores."""
     if isinstance(backend, Native):
         return backend.core
     try:
-        return None if backend.name == "cpu" else Core(model)
+        return Core(model)
     except BackendError:
         return None
 
