@@ -63,7 +63,8 @@ class Runner:
             )
         except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
             raise InputError(
-                f"Cannot reach Ray at {self.ray_address}: {error} Start it with `ray start`."
+                f"Cannot reach Ray at {self.ray_address}: {error} From a machine that is no node, "
+                "use ray://HOST:10001."
             ) from error
         try:
             resources = ray.cluster_resources()

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlsplit
 
 import numpy as np
 
@@ -20,13 +19,14 @@ from calad_runtime.arrays import Floats
 from calad_runtime.backends.choice import BACKENDS
 from calad_runtime.detector import Detector
 from calad_runtime.errors import InputError
-from calad_runtime.links.interface import Access, Message, Notice, Source
-from calad_runtime.links.lines import GrowingFile, LineParser, StandardInput, read_lines
-from calad_runtime.links.metrics import serve_metrics
-from calad_runtime.links.mqtt import Mqtt
-from calad_runtime.links.opcua import OpcUa
+from calad_runtime.links.interface import Message, Notice
+from calad_runtime.links.lines import LineParser, read_lines
+from calad_runtime.links.metrics import serve
+from calad_runtime.links.payloads import Payloads
 from calad_runtime.links.rows import Row, Rows
-from calad_runtime.links.watch import Watch
+from calad_runtime.links.settings import Machine, Settings, read_site
+from calad_runtime.links.site import Site
+from calad_runtime.links.status import metrics_of, page_of
 from calad_runtime.model_file import ONNX_FILE
 from calad_runtime.verify import verify
 
@@ -65,10 +65,33 @@ def _verify(given: argparse.Namespace) -> int:
 
 def _watch_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, help="A folder or an .onnx file.")
+    add("model", type=Path, nargs="?", help="A folder or an .onnx file.")
     add(
         "source",
-        help="- for standard input, a growing file, mqtt[s]://HOST/TOPIC or opc.tcp://HOST:PORT.",
+        nargs="?",
+        help="- for standard input, a growing file, or an address: mqtt://, sparkplug://, opc.tcp://, modbus:// or yamcs://.",
+    )
+    add(
+        "--site",
+        type=Path,
+        metavar="FILE",
+        help="Watch all the machines that this TOML file lists.",
+    )
+    add("--check", action="store_true", help="Only check the models and the settings.")
+    add(
+        "--map",
+        action="append",
+        default=[],
+        metavar="CHANNEL=NAME",
+        help="A channel's name in the source.",
+    )
+    add("--values", metavar="auto|changes|periodic", help="Whether a value stands until the next.")
+    add(
+        "--notify",
+        action="append",
+        default=[],
+        metavar="ADDRESS",
+        help="An Apprise address; or set CALAD_NOTIFY.",
     )
     add(
         "--events",
@@ -80,14 +103,13 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
         "--state",
         type=Path,
         metavar="FILE",
-        help="Resume from this file; save to it every minute and on SIGTERM.",
+        help="Resume from this file; save to it every minute, at each event and at the end.",
     )
     add("--sensitivity", type=float, help=commands.SENSITIVITY_HELP)
     add("--threshold", help=commands.THRESHOLD_HELP)
     add("--false-alarms", type=float, metavar="PER_MONTH", help=commands.FALSE_ALARMS_HELP)
     add(
         "--backend",
-        default="auto",
         metavar="|".join(["auto", *reversed(BACKENDS)]),
         help=commands.BACKEND_HELP,
     )
@@ -100,14 +122,22 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--queue",
         type=int,
-        default=100_000,
         metavar="MESSAGES",
-        help="Beyond this many waiting, the oldest are dropped.",
+        help="Beyond this many waiting, the oldest are dropped. Default: 100,000.",
     )
     add("--stamp", action="store_true", help="Use the time of arrival, not that in the messages.")
-    add("--metrics", type=int, metavar="PORT", help="Serve Prometheus metrics.")
-    add("--metrics-host", default="127.0.0.1", metavar="ADDRESS", help="Default: loopback.")
-    add("--publish", metavar="TOPIC", help="MQTT: publish the events back.")
+    add(
+        "--metrics",
+        type=int,
+        metavar="PORT",
+        help="Serve Prometheus metrics, and a page at /status.",
+    )
+    add("--metrics-host", metavar="ADDRESS", help="Default: loopback.")
+    add(
+        "--publish",
+        metavar="TOPIC",
+        help="Send the events back: to this MQTT topic; or to Yamcs, with the score in this parameter.",
+    )
     add(
         "--node",
         action="append",
@@ -131,97 +161,61 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _watch(given: argparse.Namespace) -> int:
-    if given.queue < 1:
-        raise InputError("--queue must be at least 1.")
+    settings = _settings(given)
+    site = Site(settings, only_checks=given.check)
+    problems = [f"{machine.name}: {why}" for machine, why in site.unopened.items()]
+    if problems and (given.check or not site.watches):
+        raise InputError("\n".join(problems))
+    if given.check:
+        print(f"All is well with {len(site.watches)} machine(s). No source was contacted.")
+        return 0
+    if settings.metrics is not None:
+        serve(
+            partial(metrics_of, site),
+            partial(page_of, site),
+            settings.metrics_host,
+            settings.metrics,
+        )
+    first = next(iter(site.watches.values()))
+    what = f"{len(site.watches)} machine(s)" if given.site else f"from row {first.stream.rows}"
+    print(
+        *problems,
+        f"Watching {what}, with the {first.detector.backend} backend.",
+        sep="\n",
+        file=sys.stderr,
+    )
+    handlers = dict.fromkeys(("SIGTERM", "SIGINT"), lambda *_: site.stop.set())
+    handlers["SIGHUP"] = lambda *_: setattr(site, "saves_soon", True)
     with ExitStack() as stack:
-        threshold = commands.parse_threshold(given.threshold)
-        detector = stack.enter_context(
-            Detector.load(
-                given.model,
-                given.backend,
-                sensitivity=given.sensitivity,
-                threshold=threshold,
-                false_alarms=given.false_alarms,
-            )
-        )
-        source = _open_source(given, detector)
-        if isinstance(source, Mqtt):
-            stack.callback(source.close)
-        output = (
-            stack.enter_context(given.events.open("a", encoding="utf-8"))
-            if given.events
-            else sys.stdout
-        )
-
-        def write(record: dict[str, Any]) -> None:
-            print(line := json.dumps(record), file=output, flush=True)
-            if isinstance(source, Mqtt):
-                source.publish(line)
-
-        watch = Watch(
-            detector,
-            source,
-            write,
-            state=given.state,
-            silent_after_s=given.silent_after,
-            queue_size=given.queue,
-            stamp=given.stamp,
-        )
-        if given.metrics is not None:
-            serve_metrics(watch.metrics, given.metrics_host, given.metrics)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            stack.callback(
-                signal.signal, number, signal.signal(number, lambda *_: watch.inbox.stop.set())
-            )
-        print(
-            f"Watching from row {watch.stream.rows}, with the {detector.backend} backend.",
-            file=sys.stderr,
-        )
-        watch.run()
+        for name, handler in handlers.items():
+            if number := getattr(signal, name, None):
+                stack.callback(signal.signal, number, signal.signal(number, handler))
+        site.run()
     return 0
 
 
-def _open_source(given: argparse.Namespace, detector: Detector) -> Source:
-    scheme, is_url, rest = given.source.partition("://")
-    if given.publish and scheme not in ("mqtt", "mqtts"):
-        raise InputError("--publish needs an mqtt:// source.")
-    if not is_url:
-        return (
-            StandardInput(detector.channels)
-            if scheme == "-"
-            else GrowingFile(Path(scheme), detector.channels)
-        )
-    if "@" in rest.partition("/")[0]:
-        raise InputError(
-            "Credentials in an address show in process lists and logs. "
-            "Set CALAD_USERNAME and CALAD_PASSWORD."
-        )
-    try:
-        _ = urlsplit(given.source).port
-    except ValueError:
-        raise InputError(
-            "The source's host or port cannot be read. Write it as mqtt://broker:1883/topic."
-        ) from None
-    password = (
-        given.password_file.read_text().rstrip("\r\n")
-        if given.password_file
-        else os.environ.get("CALAD_PASSWORD")
-    )
-    access = Access(
-        username=os.environ.get("CALAD_USERNAME"),
-        password=password,
-        ca_file=given.ca_file,
-        cert_file=given.cert_file,
-        key_file=given.key_file,
-    )
-    if password and not access.username:
-        raise InputError("There is a password but no user. Set CALAD_USERNAME.")
-    if scheme in ("mqtt", "mqtts"):
-        return Mqtt(given.source, detector.inputs, access, given.publish)
-    if scheme == "opc.tcp":
-        return OpcUa(given.source, detector.channels, access, given.node)
-    raise InputError(
-        f"There is no link for {scheme}://. Use -, a file, mqtt://, mqtts:// or opc.tcp://."
+def _settings(given: argparse.Namespace) -> Settings:
+    if bool(given.site) == bool(given.model) or bool(given.model) != bool(given.source):
+        raise InputError("Give MODEL and SOURCE for one machine, or --site FILE for many.")
+    own = {
+        key: value
+        for key, value in vars(given).items()
+        if value is not None and value is not False and value != []
+    }
+    own = {key: str(value) if isinstance(value, Path) else value for key, value in own.items()}
+    of_machine = {key: own[key] for key in Machine.__dataclass_fields__ if key in own}
+    if given.site and (keys := [*of_machine, *["node"] * bool(given.node)]):
+        raise InputError(f"With --site, put {keys[0]} in the file.")
+    if given.site:
+        settings = read_site(given.site)
+    else:
+        mapping = dict(pair.partition("=")[::2] for pair in (*given.map, *given.node))
+        settings = Settings(machines=[Machine(**of_machine | {"map": mapping, "history": 4096})])
+    notify = [*settings.notify, *given.notify, *os.environ.get("CALAD_NOTIFY", "").split()]
+    return replace(
+        settings,
+        notify=notify,
+        **{key: own[key] for key in ("events", "metrics", "metrics_host") if key in own},
     )
 
 
@@ -250,7 +244,7 @@ def _mark_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _mark(given: argparse.Namespace) -> int:
-    detector, first_row = Detector.load(given.model), 0
+    detector, row_numbers = Detector.load(given.model), None
     if given.state:
         stream = detector.stream(given.state)
         if given.condition:
@@ -260,7 +254,7 @@ def _mark(given: argparse.Namespace) -> int:
             print(commands.describe_mark(accepted))
             return 0
         values, times_s = stream.remembered()
-        first_row = stream.rows - len(values)
+        row_numbers = stream.remembered_rows()
     elif given.condition:
         raise InputError("--condition needs --state. In a recording, choose it with --event.")
     elif given.data:
@@ -279,14 +273,17 @@ def _mark(given: argparse.Namespace) -> int:
         rows=given.rows,
         event=given.event,
         note=given.note,
-        first_row=first_row,
+        row_numbers=row_numbers,
     )
     print(commands.describe_mark(mark))
     return 0
 
 
 def _recording(path: Path, detector: Detector) -> tuple[Floats, Floats | None]:
-    parser, gatherer = LineParser(detector.channels), Rows(detector, repeats_values=False)
+    parser, gatherer = (
+        LineParser(Payloads(detector.channels, detector.spec.reading)),
+        Rows(detector, repeats_values=False),
+    )
     rows: list[Row] = []
     with path.open("rb") as file:
         for number, item in enumerate(map(parser.parse, read_lines(file)), 1):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from calad_runtime.arrays import Floats
+from calad_runtime.arrays import Floats, Ints
 from calad_runtime.detector import Detector
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.inputs import iso, seconds
@@ -69,8 +69,12 @@ def mark_recording(
     event: int | None,
     note: str,
     first_row: int = 0,
+    row_numbers: Ints | None = None,
 ) -> Mark:
-    """Mark the part of a recording that the options choose. Its rows count from `first_row`."""
+    """Mark the part of a recording that the options choose.
+
+    Its rows count from `first_row`, or have `row_numbers`.
+    """
     if [bool(start or end), bool(rows), event is not None].count(True) != 1:
         raise InputError(
             "Say what to mark in one way: --from and --to, --rows FIRST:LAST, or --event N."
@@ -91,6 +95,15 @@ def mark_recording(
             first, last = (int(number) - first_row for number in rows.split(":"))
         except ValueError:
             raise InputError(f"--rows is {rows!r}. Write FIRST:LAST, as in 1200:1350.") from None
+        if (
+            row_numbers is not None
+            and len(row_numbers)
+            and first >= row_numbers[0]
+            and first <= row_numbers[-1]
+        ):
+            first, last = (np.searchsorted(row_numbers, [first, last], "right") - 1).tolist()
+        elif row_numbers is not None:
+            raise InputError("The state does not hold those rows. Mark them from a recording.")
     else:
         if times_s is None or not (start and end):
             raise InputError(

@@ -23,6 +23,7 @@ from calad_runtime.stream.result import Result
 from calad_runtime.stream.streams import Stream, Streams
 from calad_runtime.stream.windows import WindowScorer
 
+LIVE_PROFILE = Profile(streams=1, windows=16)
 MOST_MARK_TICKS = 20_000
 
 
@@ -68,6 +69,7 @@ class Detector:
         threshold: Threshold | None = None,
         profile: Profile | None = None,
         false_alarms: float | None = None,
+        live: bool = False,
     ) -> Detector:
         """Open `model.onnx`, or a model folder that has one.
 
@@ -76,10 +78,12 @@ class Detector:
         sensitivity: divides the threshold. 2 alarms more, 0.5 less.
         threshold: "auto" follows a lasting shift, "fixed" keeps the trained one; or a number.
         profile: the size of one call on a GPU, in place of the one given at export.
+        live: it serves one stream, so a GPU needs to reserve only little memory.
         false_alarms: the budget per month, in place of the one given at training.
         Without a choice, that saved with the model applies: usually 1 and "auto".
         """
         found = read_model(model)
+        profile = profile or (LIVE_PROFILE if live else None)
         return cls(
             replace(found, profile=profile or found.profile), onnx_path(model),
             backend=backend, threads=threads, sensitivity=sensitivity, threshold=threshold,

@@ -38,6 +38,7 @@ SWITCH_WORDS = {
 class Inputs:
     def __init__(self, spec: Spec) -> None:
         self._channels, self._names = spec.channels, spec.names
+        self.names = spec.names
         self._exact = {name: place for place, name in enumerate(spec.names)}
         self._loose = {plain(name): place for name, place in self._exact.items()}
 

@@ -14,6 +14,7 @@ from calad_runtime.errors import ModelError
 from calad_runtime.files import PathLike, check_version, read_bytes
 from calad_runtime.self_test import SelfTest
 from calad_runtime.spec import Spec
+from calad_runtime.wire import wire_fields
 
 FORMAT_VERSION = 2
 ONNX_FILE = "model.onnx"
@@ -136,24 +137,4 @@ def _refuse_foreign(message: memoryview, kind: str) -> None:
 
 
 def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
-    """The length-delimited fields of a protobuf message."""
-    place = 0
-    while place < len(message):
-        tag, place = _varint(message, place)
-        if tag & 7 == 0:
-            _, place = _varint(message, place)
-        elif tag & 7 == 2:
-            size, place = _varint(message, place)
-            yield tag >> 3, message[place : place + size]
-            place += size
-        else:
-            place += {1: 8, 5: 4}[tag & 7]
-
-
-def _varint(message: memoryview, place: int) -> tuple[int, int]:
-    value = 0
-    for count in range(10):
-        value |= (message[place + count] & 0x7F) << 7 * count
-        if message[place + count] < 0x80:
-            return value, place + count + 1
-    raise ValueError("a number has no end")
+    return ((n, value) for n, value in wire_fields(message) if isinstance(value, memoryview))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from datetime import date, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -13,50 +12,18 @@ import pyarrow.compute as pc
 from calad_edge.data.reading.grid import Column, is_text, matches, words
 from calad_edge.data.table import NANOSECONDS
 from calad_runtime.arrays import Flags, Ints
+from calad_runtime.stamps import (
+    COMPACT,
+    DOTTED_CLOCK,
+    ORDERS,
+    STAMP,
+    STAMP_PATTERN,
+    days_of,
+    offset_s_of,
+)
 
 NO_TIME = np.iinfo(np.int64).min
 DAY_NS = 86_400 * NANOSECONDS
-MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-DATE = (
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(?:\d\d)?|\d\d?\.\d\d?\.\d\d(?:\d\d)?"
-    rf"|\d\d?[-/ .]*{MONTH}[-/ ,]*\d\d(?:\d\d)?|{MONTH} \d\d?,? \d{{4}}"
-    rf"|\d{{4}}[-/]{MONTH}[-/]\d\d?|(?:19|20)\d\d[-/]\d\d\d"
-)
-STAMP = (
-    rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{DATE})?"
-    r"(?:(?:^|[T_:-]|,? +)(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d)"
-    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?)?"
-    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?P<zone>Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?"
-    r"|[A-Z]{3,4})?)?$"
-)
-_STAMP = re.compile(STAMP.replace(r"\x{202f}", "\u202f"))
-COMPACT = (
-    (r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
-    (r"^(\d{4})(\d\d)(\d\d)([T _-]\d)", r"\1-\2-\3\4"),
-    (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)-?(\d\d)-?(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
-    (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)(\d\d)(Z?)$", r"\1 \2:\3\4"),
-)
-DOTTED_CLOCK = r"([01]?\d|2[0-4])\.[0-5]\d(\.[0-5]\d([.,]\d+)?)?"
-ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    "JST": 9,
-    "KST": 9,
-    "EST": -5,
-    "EDT": -4,
-    "MST": -7,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
-}
 
 
 class Stamps(NamedTuple):
@@ -75,7 +42,7 @@ class Stamps(NamedTuple):
 
 
 def looks_like_time(cell: str) -> bool:
-    found = _STAMP.match(cell)
+    found = STAMP_PATTERN.match(cell)
     is_clock = bool(re.match(r"\d\d?:\d\d", cell))
     return bool(found and (found["date"] or is_clock)) or bool(
         re.fullmatch(
@@ -108,7 +75,7 @@ def parse_stamps(column: Column) -> Stamps:
     valid = (minute < 60) & (second <= 60) & (hour <= np.where(half == "", 24, 12))
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
     zones, which = words(field["zone"])
-    offset_s = np.array([_offset_s(zone) for zone in zones], np.float64)[which]
+    offset_s = np.array([offset_s_of(zone) for zone in zones], np.float64)[which]
     zoned = np.array([zone != "" for zone in zones], bool)[which]
     valid &= np.isfinite(offset_s)
     clock_ns = (
@@ -122,37 +89,10 @@ def parse_stamps(column: Column) -> Stamps:
     valid &= has_clock | dated
     readings = []
     for order in ORDERS:
-        days = np.array([_days(text, order) for text in dates], np.float64)[which]
+        days = np.array([days_of(text, order) for text in dates], np.float64)[which]
         times = np.nan_to_num(days).astype(np.int64) * DAY_NS + clock_ns
         readings.append(np.where(valid & np.isfinite(days), times, NO_TIME))
     return Stamps(readings[0], readings[1], zoned, readings[2], dated)
-
-
-def _days(text: str, order: str) -> float:
-    """Days since 1970, or NaN. Dates with dots never have the month first."""
-    if not text:
-        return 0
-    parts = [part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[a-zA-Z]+", text)]
-    year = "%Y" if len(parts[-1]) == 4 else "%y"
-    if len(parts[0]) == 4:
-        layout = "%Y %j" if len(parts) == 2 else "%Y %b %d" if parts[1].isalpha() else "%Y %m %d"
-    elif order == "ymd" and year == "%y" and not parts[0].isalpha():
-        layout = "%y %b %d" if parts[1].isalpha() else "%y %m %d"
-    elif parts[0].isalpha() or parts[1].isalpha():
-        layout = f"%b %d {year}" if parts[0].isalpha() else f"%d %b {year}"
-    else:
-        layout = f"%d %m {year}" if order != "mdy" or "." in text else f"%m %d {year}"
-    try:
-        day = datetime.strptime(" ".join(parts), layout).date()
-    except ValueError:
-        return np.nan
-    return (day - date(1970, 1, 1)).days if 1700 < day.year < 2250 else np.nan
-
-
-def _offset_s(zone: str) -> float:
-    if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
-        return int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
-    return ZONE_HOURS.get(zone.upper() or "Z", np.nan) * 3600
 
 
 def typical_cell(column: Column) -> str:

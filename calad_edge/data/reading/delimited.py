@@ -17,11 +17,10 @@ from calad_edge.data.reading.grid import Block, Grid, from_rows
 from calad_edge.data.reading.header import find_header, kind_of
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime.errors import InputError
+from calad_runtime.stamps import SPACED_CELL
 
 SAMPLE_LINES = 300
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "spaces"}
-# Between spaces, a quoted cell stays whole, and so does a date with its clock time.
-SPACED_CELL = re.compile(r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
 
 
 def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:

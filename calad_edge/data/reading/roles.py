@@ -18,13 +18,8 @@ from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
 from calad_runtime.inputs import NO_VALUE
 from calad_runtime.spec import plain
+from calad_runtime.stamps import TIME_NAME
 
-TIME_NAME = re.compile(
-    r"_?(date[ _/]?time|time[ _]?(stamp|string)?|date|t_stamp|ts|t|epoch"
-    r"|unix[ _]?time|utc|elapsed([ _]time)?"
-    r"|x_value|zeit(stempel)?|datum|uhrzeit|seconds)([ _]?[(\[]?(utc|gmt|local"
-    r"|[mnuµ]?s|sec(s|onds)?|min(utes)?|h(ours)?)[)\]]?)?"
-)
 LABEL_NAME = re.compile(
     r"(is[ _]?)?(labels?|anomal(y|ies|ous)|attack|outlier|fault|failure)([ _]?(label|flag))?"
     r"|normal/attack|att_flag|ground[ _]?truth|class|y_true|attack lab(le|el).*"

@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from calad_edge.data.reading.dates import (
     DAY_NS,
     NO_TIME,
-    ORDERS,
     Stamps,
     is_dotted_clock,
     looks_like_time,
@@ -30,6 +29,7 @@ from calad_edge.data.table import NANOSECONDS
 from calad_runtime.arrays import Ints
 from calad_runtime.errors import InputError
 from calad_runtime.spec import plain
+from calad_runtime.stamps import ORDERS
 
 EXCEL_DAY_OF_1970 = 25_569
 DIGIT_FORMS = {

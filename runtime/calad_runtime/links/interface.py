@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import queue
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -22,6 +22,7 @@ class Message:
     time: Any = None
     single: bool = False  # one channel's value, to be gathered with the others' into a row
     bookmark: Any = None  # where the source goes on after this message
+    origin: str = ""  # who sent it; a channel must keep to one
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class Inbox:
 
 
 class Source(Protocol):
-    repeats_values: bool  # it reports changes only, so a value stands until the next
+    @property
+    def repeats_values(self) -> bool | None:
+        """It reports changes only, so a value stands until the next. None: some tags may."""
 
     def run(self, inbox: Inbox, bookmark: Any) -> None:
         """Deliver until `inbox.stop` is set, and reconnect meanwhile. Runs in its own thread."""
@@ -74,6 +77,28 @@ def import_extra(module: str, package: str) -> Any:
         raise InputError(
             f"This needs {package}, which is not installed. Run: pip install {package}"
         ) from error
+
+
+def keep_connected(inbox: Inbox, session: Callable[[Callable[[], None]], None]) -> None:
+    """Run sessions until the stop. Each calls its argument once it is connected.
+
+    An InputError is the user's mistake at first; later, the server may just be starting.
+    """
+    delays_s, ever_connected = retry_delays_s(), False
+
+    def on_connected() -> None:
+        nonlocal delays_s, ever_connected
+        delays_s, ever_connected = retry_delays_s(), True
+        inbox.offer(Notice("connected"))
+
+    while not inbox.stop.is_set():
+        try:
+            session(on_connected)
+        except Exception as error:  # a network fails in many ways
+            if isinstance(error, InputError) and not ever_connected:
+                raise
+            inbox.offer(Notice("disconnected", f"{type(error).__name__}: {error}"[:300]))
+            inbox.stop.wait(next(delays_s))
 
 
 def retry_delays_s() -> Iterator[float]:

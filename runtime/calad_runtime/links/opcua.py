@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from calad_runtime.links.interface import (
     Access,
     Inbox,
     Message,
-    Notice,
     import_extra,
-    retry_delays_s,
+    keep_connected,
 )
+from calad_runtime.links.payloads import Payloads
 from calad_runtime.spec import plain
 
+ANSWER_WITHIN_S = 5
 PUBLISH_MS = 100
 NODE_QUEUE = 1000
 MOST_BROWSED_NODES = 20_000
@@ -30,15 +31,18 @@ REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityToken
 class OpcUa:
     repeats_values = True
 
+    is_network = True
+
     def __init__(
-        self, url: str, channels: Sequence[str], access: Access, nodes: Sequence[str]
+        self, url: str, channels: Sequence[str] | Payloads, access: Access, nodes: Sequence[str]
     ) -> None:
         self._asyncua = import_extra("asyncua", "asyncua")
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # its faults come to us as errors
-        self._url, self._channels, self._access = url, channels, access
-        self._node_ids = {
-            plain(name): node_id for name, _, node_id in (given.partition("=") for given in nodes)
-        }
+        self._payloads = channels if isinstance(channels, Payloads) else Payloads(channels)
+        self._url, self._access = url, access
+        self._channels = channels = list(self._payloads.sought)
+        pairs = [*self._payloads.mapping.items(), *(given.partition("=")[::2] for given in nodes)]
+        self._node_ids = {plain(name): node_id for name, node_id in pairs}
         if unknown := set(self._node_ids) - set(map(plain, channels)):
             raise InputError(
                 f"--node names {min(unknown)!r}, which is no channel. "
@@ -50,27 +54,28 @@ class OpcUa:
                 "Encrypted OPC UA needs three files: "
                 "--cert-file, --key-file, and the server's certificate as --ca-file."
             )
-        self._ever_connected = False
-        self._delays_s = retry_delays_s()
 
     def run(self, inbox: Inbox, bookmark: Any) -> None:
-        while not inbox.stop.is_set():
+        def session(on_connected: Callable[[], None]) -> None:
             try:
-                asyncio.run(self._session(inbox))
-            except InputError as error:
-                if not self._ever_connected:
-                    raise
-                inbox.offer(Notice("disconnected", str(error)))  # it may still be starting
-            except (Exception, asyncio.CancelledError) as error:  # a network fails in many ways
-                if type(error).__name__ in REFUSALS and not self._ever_connected:
+                asyncio.run(self._session(inbox, on_connected))
+            except asyncio.CancelledError:
+                raise ConnectionError("the server has gone") from None
+            except Exception as error:
+                if type(error).__name__ in REFUSALS:
                     raise InputError(
                         "The server refuses us. Check CALAD_USERNAME and CALAD_PASSWORD."
                     ) from None
-                inbox.offer(Notice("disconnected", f"{type(error).__name__}: {error}"))
-            inbox.stop.wait(next(self._delays_s))
+                raise
 
-    async def _session(self, inbox: Inbox) -> None:
-        client, access, ua = self._asyncua.Client(self._url), self._access, self._asyncua.ua
+        keep_connected(inbox, session)
+
+    async def _session(self, inbox: Inbox, on_connected: Callable[[], None]) -> None:
+        # Its health probe gives up after the watchdog's interval, so that must allow a slow link.
+        client = self._asyncua.Client(
+            self._url, timeout=ANSWER_WITHIN_S, watchdog_intervall=ANSWER_WITHIN_S
+        )
+        access, ua, self._channels = self._access, self._asyncua.ua, list(self._payloads.sought)
         if access.username:
             client.set_user(access.username)
             client.set_password(access.password or "")
@@ -94,9 +99,8 @@ class OpcUa:
                         f"The node of {channel!r} cannot be subscribed to ({handle.name}). "
                         "Check --node."
                     )
-            self._ever_connected, self._delays_s = True, retry_delays_s()
-            inbox.offer(Notice("connected"))
-            while not inbox.stop.is_set():
+            on_connected()
+            while not inbox.stop.is_set() and self._channels == list(self._payloads.sought):
                 await asyncio.sleep(POLL_S)
                 await client.check_connection()
 

@@ -23,6 +23,7 @@ from calad_runtime.stream.clock import Clock, Ticks
 from calad_runtime.stream.codes import Codes
 from calad_runtime.stream.conditions import Moment
 from calad_runtime.stream.events import Event, Events, event_from
+from calad_runtime.stream.history import History
 from calad_runtime.stream.marks import Marks
 from calad_runtime.stream.native_slow import NativeSlowPath
 from calad_runtime.stream.recent import Recent
@@ -87,10 +88,11 @@ class Group:
         self._codes = Codes(spec) if spec.codes else None
         self.events = Events(streams, spec.names)
         self.rows = 0
+        self.history: History | None = None
         self._time_s: float | None = None  # of the latest row
         shape = (streams, 1, len(spec.channels))
         no = np.zeros(shape[:2], bool)
-        self._latest = Columns(
+        self.latest = Columns(
             score=np.full(no.shape, np.nan, np.float32),
             label=no,
             threshold=np.full(no.shape, rule.base),
@@ -108,7 +110,7 @@ class Group:
         rows, step = values.shape[1], self._block_rows
         if 0 < rows <= step:
             return self._advance(values, times_s)
-        columns = self._latest.each(lambda a: np.empty((len(a), rows, *a.shape[2:]), a.dtype))
+        columns = self.latest.each(lambda a: np.empty((len(a), rows, *a.shape[2:]), a.dtype))
         closed, opened = [], []
         for first in range(0, rows, step):
             block = slice(first, first + step)
@@ -126,6 +128,9 @@ class Group:
     ) -> tuple[Columns, list[Event], list[Event]]:
         ticks = self.clock.advance(self._codes.blank(values) if self._codes else values, times_s)
 
+        if self.history:
+            self._remember(self.history, values[0], times_s, ticks)
+
         def moment_of(tick: int) -> Moment:
             row = tick if ticks.of_row is None else int(np.searchsorted(ticks.of_row, tick))
             return self.rows + row, None if times_s is None else float(times_s[row])
@@ -133,15 +138,15 @@ class Group:
         columns = (
             self._judge(ticks, moment_of)
             if ticks.values.shape[1]
-            else self._latest.each(lambda a: a[:, :0])
+            else self.latest.each(lambda a: a[:, :0])
         )
         if ticks.of_row is not None:  # a row that brings no tick repeats the result before it
-            pairs = zip(self._latest, columns, strict=True)
+            pairs = zip(self.latest, columns, strict=True)
             columns = Columns._make(
                 np.concatenate(pair, axis=1)[:, ticks.of_row + 1] for pair in pairs
             )
         latest = columns if values.shape[1] == 1 else columns.each(lambda a: a[:, -1:])
-        self._latest = Columns._make([column.copy() for column in latest])
+        self.latest = Columns._make([column.copy() for column in latest])
         opened, closed = self.events.update(
             self.rows,
             times_s,
@@ -159,6 +164,18 @@ class Group:
         self.rows += values.shape[1]
         self._time_s = None if times_s is None else float(times_s[-1])
         return columns, closed, opened
+
+    def _remember(
+        self, history: History, values: Floats, times_s: Floats | None, ticks: Ticks
+    ) -> None:
+        rows = np.arange(len(values))
+        if ticks.of_row is not None:
+            rows = np.flatnonzero(np.diff(ticks.of_row, prepend=-1))
+            values, times_s = (
+                ticks.values[0, ticks.of_row[rows]],
+                None if times_s is None else times_s[rows],
+            )
+        history.add(self.rows + rows, times_s, values)
 
     def open_events(self) -> list[Event]:
         conditions = [e for own in self.slow.conditions for e in own.open] if self.slow else []
@@ -263,21 +280,21 @@ class Group:
         arrays: Arrays = {
             key: np.asarray(getattr(part, name)) for key, part, name in self._attributes()
         }
-        arrays |= {f"latest.{name}": array for name, array in self._latest._asdict().items()}
+        arrays |= {f"latest.{name}": array for name, array in self.latest._asdict().items()}
         header = {"rows": self.rows, "events": [asdict(e) for e in self.events.open.values()]}
         if self.slow:
             header |= {"episodes": self.slow.episodes(), "time_s": self._time_s}
         return header, arrays | {"lead": self.recent.lead}
 
     def restore(self, header: dict[str, Any], arrays: Arrays) -> None:
-        arrays = {"latest.condition": self._latest.condition, **arrays}  # format 1 has none
+        arrays = {"latest.condition": self.latest.condition, **arrays}  # format 1 has none
         for name, fresh in self.state()[1].items():
             if (arrays[name].shape, arrays[name].dtype) != (fresh.shape, fresh.dtype):
                 raise ValueError(f"{name} does not fit the model")
         for key, part, name in self._attributes():
             setattr(part, name, arrays[key] if arrays[key].ndim else arrays[key].item())
         self.recent.lead[:], self.recent.is_whole = arrays["lead"], False
-        self._latest = Columns._make(arrays[f"latest.{name}"] for name in Columns._fields)
+        self.latest = Columns._make(arrays[f"latest.{name}"] for name in Columns._fields)
         self.rows = int(header["rows"])
         self.events.open = {e["stream"]: event_from(e) for e in header["events"]}
         if self.slow:

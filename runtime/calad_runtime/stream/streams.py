@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import threading
-from collections import deque
 from typing import Any, Protocol
 
 import numpy as np
 
-from calad_runtime.arrays import Floats
+from calad_runtime.arrays import Floats, Ints
 from calad_runtime.backends.native import Core
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.files import Arrays, PathLike, load_arrays, save_arrays
@@ -17,6 +16,7 @@ from calad_runtime.spec import Spec
 from calad_runtime.stream.alarms import AlarmRule
 from calad_runtime.stream.events import Event
 from calad_runtime.stream.group import Columns, Group
+from calad_runtime.stream.history import History
 from calad_runtime.stream.marks import Mark, Marks
 from calad_runtime.stream.result import Result
 from calad_runtime.stream.windows import WindowScorer
@@ -115,6 +115,11 @@ class Streams:
                 "Resume as many as were saved."
             ) from error
 
+    def take_over(self, other: Streams) -> None:
+        """Go on where another stream of the same trained model stands."""
+        header, arrays = other._state()
+        self._restore(header, {name: array.copy() for name, array in arrays.items()})
+
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         return self._group.state()
 
@@ -123,13 +128,16 @@ class Streams:
 
 
 class Stream(Streams):
-    """One machine. It remembers its last rows, so that they can be marked as normal."""
+    """One machine. It remembers its last ticks, so that they can be marked as normal."""
 
     def __init__(self, detector: Loaded, history_rows: int) -> None:
         super().__init__(detector, 1)
-        self._history_rows = history_rows
-        self._history: deque[tuple[Floats, Floats | None]] = deque()
-        self._kept_rows = 0
+        self._history = History(history_rows, len(detector.spec.channels))
+        self._group.history = self._history if history_rows else None
+
+    @property
+    def is_alarming(self) -> bool:
+        return bool(self._group.latest.label[0, 0])
 
     def push(self, values: Any, time: Any = None) -> Result:
         """Score a row, a block of rows, or a mapping from channel name to value.
@@ -145,7 +153,6 @@ class Stream(Streams):
         times_s = None if time is None else seconds(time, len(block))
         with self._lock:
             columns, closed, opened = self._group.advance(block[None], times_s)
-            self._remember(block, times_s)
         return _result(columns.each(lambda a: a[0]), closed, opened)
 
     def mark_normal(self, start: Event | Any, end: Any = None, *, note: str = "") -> Mark:
@@ -154,15 +161,15 @@ class Stream(Streams):
             return self._detector.marks.accept(start, note=note)
         with self._lock:
             values, times_s = self.remembered()
-            first_row = self.rows - len(values)
+            rows = self.remembered_rows()
         if isinstance(start, Event):
-            wanted = np.arange(start.start_row, start.end_row + 1) - first_row
+            wanted = np.flatnonzero((rows >= start.start_row) & (rows <= start.end_row))
         elif times_s is None:
             raise InputError("This stream has rows without times. Mark an event instead.")
         else:
             start_s, end_s = seconds([start, start if end is None else end], 2)
             wanted = np.flatnonzero((times_s >= start_s) & (times_s <= end_s))
-        if not len(wanted) or wanted[0] < (self._detector.spec.window - 1 if first_row else 0):
+        if not len(wanted) or wanted[0] < (self._detector.spec.window - 1 if rows[0] else 0):
             raise InputError(
                 f"That is not within the last {len(values)} rows, which are all that this stream "
                 "remembers. Mark it from recorded data, or raise `history_rows`."
@@ -172,38 +179,29 @@ class Stream(Streams):
         )
 
     def remembered(self) -> tuple[Floats, Floats | None]:
-        """The last rows that were pushed, and their times if all had one."""
-        values, times_s = self._history_arrays()
+        """The last rows that took a tick, and their times if all had one."""
+        _, times_s, values = self._history.entries()
         return values, times_s if len(times_s) and np.isfinite(times_s).all() else None
 
-    def _remember(self, block: Floats, times_s: Floats | None) -> None:
-        if kept := min(len(block), self._history_rows):
-            self._history.append(
-                (block[-kept:].copy(), None if times_s is None else times_s[-kept:].copy())
-            )
-            self._kept_rows += kept
-            while self._kept_rows - len(self._history[0][0]) >= self._history_rows:
-                self._kept_rows -= len(self._history.popleft()[0])
-
-    def _history_arrays(self) -> tuple[Floats, Floats]:
-        values = [
-            np.empty((0, len(self._detector.spec.channels))),
-            *(block for block, _ in self._history),
-        ]
-        times_s = [
-            np.empty(0),
-            *(np.full(len(b), np.nan) if t is None else t for b, t in self._history),
-        ]
-        return np.concatenate(values), np.concatenate(times_s)
+    def remembered_rows(self) -> Ints:
+        """The numbers of those rows."""
+        return self._history.entries()[0]
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         header, arrays = super()._state()
-        values, times_s = self._history_arrays()
-        return header, arrays | {"remembered": values, "remembered_s": times_s}
+        rows, times_s, values = self._history.entries()
+        return header, arrays | {
+            "remembered": values,
+            "remembered_s": times_s,
+            "remembered_rows": rows,
+        }
 
     def _restore(self, header: dict[str, Any], arrays: Arrays) -> None:
         super()._restore(header, arrays)
-        self._remember(arrays["remembered"], arrays["remembered_s"])
+        values = arrays["remembered"]
+        rows = arrays.get("remembered_rows", np.arange(self.rows - len(values), self.rows))
+        if self._group.history:
+            self._history.add(rows, arrays["remembered_s"], values)
 
 
 def _result(columns: Columns, closed: list[Event], opened: list[Event]) -> Result:

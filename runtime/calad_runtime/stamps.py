@@ -1,0 +1,84 @@
+"""The forms of dates and clock times, which the workstation's reader and `watch` share."""
+
+from __future__ import annotations
+
+import math
+import re
+from datetime import date, datetime
+
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = (
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(?:\d\d)?|\d\d?\.\d\d?\.\d\d(?:\d\d)?"
+    rf"|\d\d?[-/ .]*{MONTH}[-/ ,]*\d\d(?:\d\d)?|{MONTH} \d\d?,? \d{{4}}"
+    rf"|\d{{4}}[-/]{MONTH}[-/]\d\d?|(?:19|20)\d\d[-/]\d\d\d"
+)
+STAMP = (
+    rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{DATE})?"
+    r"(?:(?:^|[T_:-]|,? +)(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?)?"
+    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?P<zone>Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?"
+    r"|[A-Z]{3,4})?)?$"
+)
+STAMP_PATTERN = re.compile(STAMP.replace(r"\x{202f}", "\u202f"))
+COMPACT = (
+    (r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)([T _-]\d)", r"\1-\2-\3\4"),
+    (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)-?(\d\d)-?(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
+    (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)(\d\d)(Z?)$", r"\1 \2:\3\4"),
+)
+DOTTED_CLOCK = r"([01]?\d|2[0-4])\.[0-5]\d(\.[0-5]\d([.,]\d+)?)?"
+TIME_NAME = re.compile(
+    r"_?(date[ _/]?time|time[ _]?(stamp|string)?|date|t_stamp|ts|t|epoch"
+    r"|unix[ _]?time|utc|elapsed([ _]time)?"
+    r"|x_value|zeit(stempel)?|datum|uhrzeit|seconds)([ _]?[(\[]?(utc|gmt|local"
+    r"|[mnuµ]?s|sec(s|onds)?|min(utes)?|h(ours)?)[)\]]?)?"
+)
+# Between spaces, a quoted cell stays whole, and so does a date with its clock time.
+SPACED_CELL = re.compile(r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+ZONE_HOURS = {
+    "Z": 0,
+    "UTC": 0,
+    "GMT": 0,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+    "JST": 9,
+    "KST": 9,
+    "EST": -5,
+    "EDT": -4,
+    "MST": -7,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+}
+
+
+def days_of(text: str, order: str) -> float:
+    """Days since 1970, or NaN. Dates with dots never have the month first."""
+    if not text:
+        return 0
+    parts = [part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[a-zA-Z]+", text)]
+    year = "%Y" if len(parts[-1]) == 4 else "%y"
+    if len(parts[0]) == 4:
+        layout = "%Y %j" if len(parts) == 2 else "%Y %b %d" if parts[1].isalpha() else "%Y %m %d"
+    elif order == "ymd" and year == "%y" and not parts[0].isalpha():
+        layout = "%y %b %d" if parts[1].isalpha() else "%y %m %d"
+    elif parts[0].isalpha() or parts[1].isalpha():
+        layout = f"%b %d {year}" if parts[0].isalpha() else f"%d %b {year}"
+    else:
+        layout = f"%d %m {year}" if order != "mdy" or "." in text else f"%m %d {year}"
+    try:
+        day = datetime.strptime(" ".join(parts), layout).date()
+    except ValueError:
+        return math.nan
+    return (day - date(1970, 1, 1)).days if 1700 < day.year < 2250 else math.nan
+
+
+def offset_s_of(zone: str) -> float:
+    if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
+        return int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
+    return ZONE_HOURS.get(zone.upper() or "Z", math.nan) * 3600
