@@ -37,4 +37,5 @@ $(VENV)/installed: pyproject.toml constraints.txt $(wildcard runtime/c/*.[ch])
 
 $(VENV)/installed-dev: $(VENV)/installed
 	$(INSTALL) -e ".[dev,$(TRT)]"
+	$(INSTALL) --upgrade --no-warn-conflicts --target $(VENV)/sparkplug-peer pysparkplug==0.6.1 # it needs an older paho
 	touch $@

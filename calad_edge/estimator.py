@@ -80,7 +80,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on normal data. `y` is ignored."""
         given = {name: getattr(self, name) for name in Options.__dataclass_fields__}
-        options = Options(**given | ({"seed": secrets.randbits(32)} if self.seed is None else {}))
+        given["seed"] = secrets.randbits(32) if self.seed is None else self.seed
+        options = Options(**given)
         AlarmRule(1.0, *self._choices()[:2])  # refuses now what scoring would
         is_many = isinstance(X, list | tuple) and all(
             np.ndim(x) == 2 or isinstance(x, str | Path) for x in X

@@ -28,12 +28,18 @@ def is_listening(port):
         return True
 
 
+def outlined(records):
+    return [(r["start_row"], r["end_row"], r["peak_row"], tuple(r["channels"])) for r in records]
+
+
 class Mosquitto:
     def __init__(self, folder, *settings):
         self.port, self._file = free_port(), folder / "mosquitto.conf"
+        self.log = folder / "mosquitto.log"
         lines = [
             f"listener {self.port} 127.0.0.1",
             "user root",
+            f"log_dest file {self.log}",
             "max_queued_messages 0",
             *(settings or ["allow_anonymous true"]),
         ]
@@ -52,16 +58,16 @@ class Mosquitto:
 
 
 class Watching:
-    def __init__(self, folder, source, *options, env=None):
+    def __init__(self, folder, source, *options, env=None, model=V1 / "model"):
+        """A source that ends in .toml is a site."""
+        is_site = str(source).endswith(".toml")
         self._out, self._err = folder / "events.jsonl", folder / "messages.txt"
         command = [
             sys.executable,
             "-m",
             "calad_runtime",
             "watch",
-            V1 / "model",
-            source,
-            "--backend=cpu",
+            *(["--site", source] if is_site else [model, source, "--backend=cpu"]),
             *map(str, options),
         ]
         with self._out.open("a") as out, self._err.open("a") as err:
@@ -83,10 +89,7 @@ class Watching:
         return self.records(kind)
 
     def events(self, count):
-        return [
-            (r["start_row"], r["end_row"], r["peak_row"], tuple(r["channels"]))
-            for r in self.wait_for("alarm_closed", count)
-        ]
+        return outlined(self.wait_for("alarm_closed", count))
 
     def stop(self):
         self.process.terminate()

@@ -52,15 +52,15 @@ def outline(events):
 
 def tool(name):
     """A program's path. Without it the test skips, but not in CI."""
-    return _require(shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin"), name)
+    return require(shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin"), name)
 
 
 def package(name):
-    _require(importlib.util.find_spec(name), name)
+    require(importlib.util.find_spec(name), name)
 
 
 def compiled_core():
-    _require(LIBRARY.exists(), "the compiled core")
+    require(LIBRARY.exists(), "the compiled core")
 
 
 def shared(name):
@@ -69,7 +69,7 @@ def shared(name):
     return SHARED / name
 
 
-def _require(found, name):
+def require(found, name):
     if not found:
         (pytest.fail if os.environ.get("CALAD_REQUIRE_TOOLS") else pytest.skip)(
             f"{name} is not installed"

@@ -77,12 +77,9 @@ class Options:
             ("false_alarms", float),
         ):
             given = getattr(self, name)
-            if isinstance(
-                given, Integral if kind is int else Real
-            ):  # NumPy's too, which JSON lacks
-                object.__setattr__(
-                    self, name, given if type(given) in (int, float) else kind(given)
-                )
+            is_plain = type(given) in (int, float)  # NumPy's numbers are not, and JSON lacks them
+            if isinstance(given, Integral if kind is int else Real):
+                object.__setattr__(self, name, given if is_plain else kind(given))
             elif given is not None or name == "seed":
                 raise InputError(f"{name} is {given!r}. Give a {'whole ' * (kind is int)}number.")
         check_budget(self.false_alarms)

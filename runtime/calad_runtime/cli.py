@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,10 @@ def main(arguments: Sequence[str] | None = None, program: str = "calad-runtime")
     ):
         declare(command := subparsers.add_parser(name, help=summary, description=summary))
         command.set_defaults(run=run)
-    given = parser.parse_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    # Only a command's own parser lets options stand between its optional arguments.
+    chosen = subparsers.choices.get(words[0]) if words else None
+    given = chosen.parse_intermixed_args(words[1:]) if chosen else parser.parse_args(words)
     return commands.exit_code(lambda: given.run(given))
 
 
@@ -69,7 +73,8 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
     add(
         "source",
         nargs="?",
-        help="- for standard input, a growing file, or an address: mqtt://, sparkplug://, opc.tcp://, modbus:// or yamcs://.",
+        help="- for standard input, a growing file, or an address: mqtt://, sparkplug://, "
+        "opc.tcp://, modbus:// or yamcs://.",
     )
     add(
         "--site",
@@ -136,7 +141,7 @@ def _watch_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--publish",
         metavar="TOPIC",
-        help="Send the events back: to this MQTT topic; or to Yamcs, with the score in this parameter.",
+        help="Send events to this MQTT topic; or to Yamcs, with the score in this parameter.",
     )
     add(
         "--node",
@@ -178,12 +183,8 @@ def _watch(given: argparse.Namespace) -> int:
         )
     first = next(iter(site.watches.values()))
     what = f"{len(site.watches)} machine(s)" if given.site else f"from row {first.stream.rows}"
-    print(
-        *problems,
-        f"Watching {what}, with the {first.detector.backend} backend.",
-        sep="\n",
-        file=sys.stderr,
-    )
+    lines = [*problems, f"Watching {what}, with the {first.detector.backend} backend."]
+    sys.stderr.write("".join(f"{line}\n" for line in lines))
     handlers = dict.fromkeys(("SIGTERM", "SIGINT"), lambda *_: site.stop.set())
     handlers["SIGHUP"] = lambda *_: setattr(site, "saves_soon", True)
     with ExitStack() as stack:
@@ -203,14 +204,17 @@ def _settings(given: argparse.Namespace) -> Settings:
         if value is not None and value is not False and value != []
     }
     own = {key: str(value) if isinstance(value, Path) else value for key, value in own.items()}
-    of_machine = {key: own[key] for key in Machine.__dataclass_fields__ if key in own}
+    of_machine: dict[str, Any] = {
+        key: own[key] for key in Machine.__dataclass_fields__ if key in own
+    }
     if given.site and (keys := [*of_machine, *["node"] * bool(given.node)]):
         raise InputError(f"With --site, put {keys[0]} in the file.")
     if given.site:
         settings = read_site(given.site)
     else:
         mapping = dict(pair.partition("=")[::2] for pair in (*given.map, *given.node))
-        settings = Settings(machines=[Machine(**of_machine | {"map": mapping, "history": 4096})])
+        of_machine |= {"map": mapping, "history": 4096}
+        settings = Settings(machines=[Machine(**of_machine)])
     notify = [*settings.notify, *given.notify, *os.environ.get("CALAD_NOTIFY", "").split()]
     return replace(
         settings,

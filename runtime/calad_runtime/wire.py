@@ -30,3 +30,7 @@ def _varint(message: memoryview, place: int) -> tuple[int, int]:
         if message[place + count] < 0x80:
             return value, place + count + 1
     raise ValueError("a number has no end")
+
+
+def as_varint(value: int) -> bytes:
+    return bytes([value]) if value < 0x80 else bytes([value & 0x7F | 0x80]) + as_varint(value >> 7)

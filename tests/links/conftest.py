@@ -1,5 +1,6 @@
 import datetime
 import ipaddress
+import subprocess
 import urllib.request
 from contextlib import suppress
 
@@ -8,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from servers import Watching, free_port, wait_for
+from servers import Mosquitto, Watching, free_port, wait_for
 from support import clock_s, faulty_pump, outline
 
 
@@ -36,12 +37,36 @@ def watch(tmp_path):
                 return f"calad_{line}.0\n" in reply.read().decode()
 
         watching.wait_for_metric = lambda line: wait_for(lambda: has_metric(line))
+        watching.port = port
         return watching
 
     yield start
     for watching in started:
         watching.process.kill()
         watching.process.wait()
+
+
+@pytest.fixture
+def broker(tmp_path):
+    started = []
+    yield lambda *settings: started.append(Mosquitto(tmp_path, *settings)) or started[-1]
+    for server in started:
+        server.kill()
+
+
+@pytest.fixture
+def spawn():
+    """Starts a process, and kills it at the end."""
+    started = []
+    yield (
+        lambda *command, **more: (
+            started.append(subprocess.Popen(list(map(str, command)), text=True, **more))
+            or started[-1]
+        )
+    )
+    for process in started:
+        process.kill()
+        process.wait()
 
 
 @pytest.fixture

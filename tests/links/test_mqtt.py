@@ -1,21 +1,14 @@
 import json
 import os
+import shutil
 import subprocess
 from contextlib import contextmanager
 
 import paho.mqtt.client as paho
 import pytest
 
-from servers import Mosquitto, wait_for
-from support import CHANNELS, tool
-
-
-@pytest.fixture
-def broker(tmp_path):
-    started = []
-    yield lambda *settings: started.append(Mosquitto(tmp_path, *settings)) or started[-1]
-    for server in started:
-        server.kill()
+from servers import wait_for
+from support import CHANNELS, pump, tool
 
 
 @contextmanager
@@ -91,3 +84,57 @@ def test_tls_and_a_password_work_and_the_password_is_never_shown(
     watching.wait_for("connected")
     watching.stop()
     assert "refuses us" in watching.log and "-secret" not in watching.log
+
+
+def retained(port, topic):
+    heard = []
+    with connected(port) as client:
+        client.on_message = lambda _, __, message: heard.append(json.loads(message.payload))
+        client.subscribe(topic)
+        return wait_for(lambda: heard)[0]
+
+
+def test_the_state_is_retained_and_a_will_replaces_it(broker, watch, replay):
+    (values, times_s, _), server = replay, broker()
+    watching = watch(f"mqtt://127.0.0.1:{server.port}/pump/#", "--publish", "alarms")
+    watching.wait_for("connected")
+    with connected(server.port) as client:
+        publish(client, "objects", values[:110], times_s[:110])
+    (opened,) = watching.wait_for("alarm_opened")
+    wait_for(lambda: retained(server.port, "alarms/state").get("open") == [opened])
+    watching.process.kill()
+    wait_for(lambda: retained(server.port, "alarms/state") == {"status": "offline"})
+
+
+def test_two_machines_under_one_wildcard_are_refused(broker, watch, replay):
+    (values, times_s, _), server = replay, broker()
+    watching = watch(f"mqtt://127.0.0.1:{server.port}/plant/#")
+    watching.wait_for("connected")
+    with connected(server.port) as client:
+        for row in range(4):
+            payload = {"time": times_s[row], **dict(zip(CHANNELS, values[row], strict=True))}
+            client.publish(f"plant/{row % 2}", json.dumps(payload), qos=1).wait_for_publish(30)
+    assert watching.process.wait(60) == 2 and "mix two machines" in watching.log
+
+
+def test_a_site_shares_its_connection_and_keeps_its_machines_apart(
+    broker, watch, replay, model, tmp_path
+):
+    (values, times_s, events), server = replay, broker()
+    for name in ("worn", "well"):
+        shutil.copytree(model, tmp_path / "models" / name)
+    (tmp_path / "site.toml").write_text(
+        '[[machine]]\nmodel = "models/{machine}"\n'
+        f'source = "mqtt://127.0.0.1:{server.port}/plant/{{machine}}/#"\n'
+    )
+    watching = watch(tmp_path / "site.toml")
+    watching.wait_for("connected", 2)
+    with connected(server.port) as client:
+        for time_s, *rows in zip(times_s, values, pump(420), strict=True):
+            for name, row in zip(("worn", "well"), rows, strict=True):
+                payload = {"time": time_s, **dict(zip(CHANNELS, row, strict=True))}
+                client.publish(f"plant/{name}/data", json.dumps(payload), qos=1)
+        watching.wait_for_metric('rows_total{machine="well"} 420')
+    assert watching.events(2) == events
+    assert {record["machine"] for record in watching.records("alarm_opened")} == {"worn"}
+    assert server.log.read_text().count("New client connected") == 2  # the site, and we

@@ -2,7 +2,7 @@ import csv
 import gzip
 import io
 import json
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -12,32 +12,10 @@ from hypothesis import strategies as st
 
 from calad_edge.data.reading import decoding
 from calad_edge.data.reading.api import read_blocks, read_table
+from dialects import TIME_FORMS
 from support import shared
 
 START = datetime(2024, 3, 14, 11, 58)
-TIME_FORMS = [
-    lambda t: t.isoformat(),
-    lambda t: f"{t:%Y-%m-%d %H:%M:%S}.000",
-    lambda t: (t + timedelta(hours=2)).isoformat() + "+02:00",
-    lambda t: f"{t:%d.%m.%Y %H:%M}",
-    lambda t: f"{t:%d/%m/%y %H:%M:%S}",
-    lambda t: f"{t:%m/%d/%Y %I:%M:%S %p}",
-    lambda t: f"{t:%d-%b-%Y %H:%M:%S}",
-    lambda t: f"{t:%Y-%jT%H:%M:%S}Z",
-    *(
-        lambda t, own=own: f"{t:{own}}"
-        for own in (
-            "%Y%m%d%H%M%S",
-            "%Y%m%d%H%M",
-            "%Y%m%dT%H%M",
-            "%Y%m%d %H:%M",
-            "%Y-%m-%d_%H-%M-%S",
-            "%d.%m.%Y %H.%M.%S",
-        )
-    ),
-    *(lambda t, unit=unit: str(pd.Timestamp(t).value // unit) for unit in (1, 10**3, 10**6, 10**9)),
-    lambda t: repr((t - datetime(1899, 12, 30)) / timedelta(days=1)),
-]
 NAMES = st.lists(
     st.sampled_from(["flow", "Temp °C", "a;b", "x,y", 'say "hi"', "tank/1/level", "=cmd()"]),
     min_size=1,

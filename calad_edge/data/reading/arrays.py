@@ -61,7 +61,7 @@ def array_grid(array: Any) -> Grid:
                 f"Not every cell is a number ({error}). For text or times, give a data frame."
             ) from None
     if np.ma.isMaskedArray(array) and not array.dtype.names:
-        array = array.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     if array.dtype.names and array.ndim == 1:
         return named_arrays({name: array[name] for name in array.dtype.names})
     if array.ndim not in (1, 2) or array.dtype.kind not in "biuf" or not array.size:

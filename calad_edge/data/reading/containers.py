@@ -248,4 +248,4 @@ def _from_datenum(name: str, values: NDArray[Any]) -> NDArray[Any]:
     is_time = TIME_NAME.fullmatch(plain(name.rpartition("/")[2]).removesuffix("num"))
     if not (is_time and values.dtype.kind == "f" and ((values > 7e5) & (values < 7.7e5)).all()):
         return values
-    return ((values - MATLAB_DAY_OF_1970) * 86_400_000).round().astype("M8[ms]")
+    return np.asarray(((values - MATLAB_DAY_OF_1970) * 86_400_000).round(), "i8").view("M8[ms]")

@@ -15,8 +15,13 @@ EVEN = 0.8
 STAMP_STEPS_NS = [seconds * NANOSECONDS for seconds in (1, 60, 3600, 86_400)]
 
 
-def names_sources(key: Ints, times_ns: Ints, values: Floats, *, is_text: bool) -> bool:
-    """`key` numbers the column's distinct cells. `values` is (rows, some channels)."""
+def names_sources(
+    key: Ints, times_ns: Ints, values: Floats, *, is_text: bool, may_count: bool
+) -> bool:
+    """`key` numbers the column's distinct cells. `values` is (rows, some channels).
+
+    `may_count`: its numbers start at 0 or 1.
+    """
     count = len(np.unique(key))
     if not 1 < count <= len(key) / LEAST_ROWS_EACH:
         return False
@@ -29,7 +34,7 @@ def names_sources(key: Ints, times_ns: Ints, values: Floats, *, is_text: bool) -
     if _follow_each_other(key, times_ns):
         return True
     if shared > SHARED and shared_within < shared / 2 and switching > SWITCHING:
-        return is_text or gain > 0.8  # else it counts the rows within one stamp
+        return not may_count or gain > 0.8  # else it counts the rows within one stamp
     if shared > SHARED and switching > SWITCHING and gain > 2:
         return True
     is_each_even = even_share(np.r_[0, np.cumsum(own_steps)]) > EVEN
@@ -65,7 +70,7 @@ def is_faster_than_stamps(times_ns: Ints, values: Floats) -> bool:
         return False
     if np.median(steps[steps > 0]) not in STAMP_STEPS_NS:
         return False
-    differ = (np.abs(np.diff(values, axis=0)) > 0).any(axis=1)
+    differ = np.count_nonzero(np.abs(np.diff(values, axis=0)) > 0, axis=1) > 0
     rows_each = max(2, round(1 / (1 - same.mean())))
     apart = np.concatenate([values[first::rows_each] for first in range(rows_each)])
     # If rows a stamp apart are far more alike than neighbours, sources take turns.
@@ -81,4 +86,5 @@ def spread_out(times_ns: Ints) -> Ints:
     slots = counts.copy()
     slots[[0, -1]] = np.maximum(counts[[0, -1]], int(np.median(counts)))  # these may be cut short
     place[: counts[0]] += (slots[0] - counts[0]) * (len(counts) > 1)
-    return times_ns + place * step_ns // slots.repeat(counts) // 1000 * 1000
+    spread_ns: Ints = times_ns + place * step_ns // slots.repeat(counts) // 1000 * 1000
+    return spread_ns

@@ -122,9 +122,9 @@ def _overlap(tables: Sequence[Table]) -> tuple[Table, Table] | None:
         key=lambda own: own[:2],
     )
     for place, (_, end, table) in enumerate(timed):
-        for start, last, other in itertools.takewhile(
-            lambda own, end=end: own[0] < end, timed[place + 1 :]
-        ):  # type: ignore[misc]
+        for start, last, other in timed[place + 1 :]:
+            if start >= end:
+                break
             if min(end, last) - start > (last - start) / 2 and set(table.names) & set(other.names):
                 return table, other
     return None

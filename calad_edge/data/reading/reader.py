@@ -217,7 +217,11 @@ class Reader:
                 if probe != i and len(np.unique(key[rows][np.isfinite(own)])) > 1
             ]
             if others and names_sources(
-                key[rows], moments[rows], np.stack(others, 1), is_text=i in worded
+                key[rows],
+                moments[rows],
+                np.stack(others, 1),
+                is_text=i in worded,
+                may_count=i not in worded and bool((as_numbers(columns[i]) <= 1).any()),
             ):
                 return self._take_as_source(i, found, worded, has_times=times_ns is not None)
         return None
@@ -461,12 +465,12 @@ class Reader:
 
     def _reading(self) -> dict[str, Any] | None:
         names, roles = self.grid.names, self.roles
-        found = {
+        found: dict[str, Any] = {
             **self._settings,
             "decimal": self._numbers.decimal,
             "time_columns": [names[i] for i in roles.time],
             "quality": {names[own]: names[flags] for own, flags in roles.quality.items()},
-            "long": roles.tags and [names[i] for i in (roles.tags[0], *roles.channels)],
+            "long": [names[i] for i in (roles.tags[0], *roles.channels)] if roles.tags else None,
         }
         return {name: value for name, value in found.items() if value} or None
 

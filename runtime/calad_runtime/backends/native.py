@@ -61,7 +61,7 @@ def load_library() -> Any:
 def address(array: NDArray[Any]) -> int:
     """Of a contiguous array. `array.ctypes` costs several times as much."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except TypeError:  # it is read-only
         return int(array.ctypes.data)
 

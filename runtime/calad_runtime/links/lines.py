@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from calad_runtime.errors import InputError
+from calad_runtime.inputs import NO_VALUE
 from calad_runtime.limits import MOST_LINE_BYTES
 from calad_runtime.links.dialect import plain_number
 from calad_runtime.links.interface import POLL_S, Inbox, Message, Notice
@@ -23,7 +24,7 @@ from calad_runtime.links.payloads import NAME_KEYS, VALUE_KEYS, Payloads
 from calad_runtime.spec import column_order, plain
 from calad_runtime.stamps import SPACED_CELL
 
-MOST_TITLE_LINES = 50
+MOST_TITLE_LINES, MOST_UNIT_LINES = 50, 3
 DIGIT = re.compile(r"[-+(]?\d")
 GUARD = re.compile(r"^'(?=[-=+@])")
 TIME_NAMES = {"time", "timestamp", "datetime", "date", "ts", "t_stamp", "_time"}
@@ -46,6 +47,7 @@ class LineParser:
         self._header: list[str] | None = None
         self.header_line = ""
         self._is_json = False
+        self._unit_lines = 0  # that may still follow the header
         self._titles: list[list[str]] = []
 
     def parse(self, line: bytes, bookmark: Any = None) -> Message | Notice | None:
@@ -86,9 +88,13 @@ class LineParser:
 
     def _fields(self, text: str) -> dict[str, str] | None:
         cells = _cells(text, self._separator)
-        if self._header is None or cells == self._header or not any(map(DIGIT.match, cells)):
-            if self._takes_as_header(text) or self._header is None:
-                return None
+        may_be_header = self._header in (None, cells) or not any(map(DIGIT.match, cells))
+        if (may_be_header and self._takes_as_header(text)) or self._header is None:
+            return None
+        has_words = may_be_header and not all(NO_VALUE.fullmatch(plain(own)) for own in cells)
+        self._unit_lines = self._unit_lines - 1 if has_words else -1
+        if self._unit_lines >= 0:
+            return None
         if any(cells[len(self._header) :]):
             raise ValueError("a row has more cells than the header")
         if (
@@ -139,6 +145,7 @@ class LineParser:
                     self.check_header()
             return False
         self._header, self._separator, self.header_line = cells, separator, text
+        self._unit_lines = MOST_UNIT_LINES
         is_as_trained = separator == stored.get("separator") and "decimal" in stored
         self._decimal = stored["decimal"] if is_as_trained else "."
         return True

@@ -10,7 +10,7 @@ from calad_runtime.errors import InputError
 from calad_runtime.links.interface import Access, Inbox, Message, Notice
 from calad_runtime.links.mqtt import Broker, Mqtt, topic_of
 from calad_runtime.links.payloads import Payloads
-from calad_runtime.wire import wire_fields
+from calad_runtime.wire import as_varint, wire_fields
 
 TIMESTAMP, METRICS, SEQUENCE = 1, 2, 3  # of a payload
 NAME, ALIAS, OWN_TIMESTAMP, DATATYPE, IS_HISTORICAL, IS_NULL, PROPERTIES = 1, 2, 3, 4, 5, 7, 9
@@ -46,7 +46,7 @@ class Sparkplug(Mqtt):
         )
         self._known: dict[int | str, tuple[str, int]] | None = None  # by alias and by name
         self._sequence: int | None = None
-        self._asked_s = -float("inf")
+        self._asked_s, self._awaits_birth = -float("inf"), True
         self._session: Any = None  # bdSeq
 
     def attach(self, inbox: Inbox) -> None:
@@ -84,7 +84,7 @@ class Sparkplug(Mqtt):
             self._deliver(metrics, facts.get(TIMESTAMP), is_birth=True)
         elif device == self._device and self._known is not None:
             self._deliver(metrics, facts.get(TIMESTAMP), is_birth=False)
-        elif device == self._device:
+        if self._awaits_birth and kind.endswith("DATA"):
             self._ask_for_rebirth()
 
     def _lose(self, why: str) -> None:
@@ -92,12 +92,14 @@ class Sparkplug(Mqtt):
         self._inbox.offer(Notice("disconnected", why))
 
     def _ask_for_rebirth(self) -> None:
+        self._awaits_birth = True
         if time.monotonic() - self._asked_s > REBIRTH_EVERY_S:
             self._asked_s = time.monotonic()
-            self.broker.send(self._command_topic, REBIRTH)
+            now = bytes([TIMESTAMP << 3]) + as_varint(int(time.time() * 1000))
+            self.broker.send(self._command_topic, now + REBIRTH)
 
     def _learn(self, metrics: list[dict[int, Any]]) -> None:
-        self._known = {}
+        self._known, self._awaits_birth = {}, False
         for metric in metrics:
             name = str(metric.get(NAME, b""), "utf-8")
             if channel := self._payloads.channel_of(name):

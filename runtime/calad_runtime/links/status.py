@@ -97,7 +97,8 @@ def _row(line: Line) -> str:
         for what, since in line.events
     )
     latest = f"{_latest(line):.2f}" if _latest(line) and line.state != "blind" else ""
-    return f"<tr><td>{escape(line.name)}<td>{_badge(line.state, line.state)}<td>{events}<td>{latest}<td>{_sketch(line)}</tr>"
+    cells = escape(line.name), _badge(line.state, line.state), events, latest, _sketch(line)
+    return f"<tr><td>{'<td>'.join(cells)}</tr>"
 
 
 def _sketch(line: Line) -> str:

@@ -69,7 +69,7 @@ class Watch:
         }
         self._heard_s = self._saved_s = self._looked_s = time.monotonic()
         self._complained_s, self._complaint = -math.inf, ""
-        self._is_silent = self._is_cut_off = False
+        self._is_silent = self._is_cut_off = self._state_owes = False
         self._bookmark: Any = None
         self._begin()
         if state and state.exists():
@@ -124,6 +124,7 @@ class Watch:
         self._saved_s = time.monotonic()
         if self._state:
             self.stream.bookmark = {"source": self._bookmark, **self.journal.to_json()}
+            self._state_owes = any(self.stream.bookmark["owed"].values())
             self.stream.save(self._state)
 
     def metrics(self) -> dict[str, float]:
@@ -141,9 +142,12 @@ class Watch:
             "conditions": kinds.count("condition"),
             "silent": self._is_silent,
             "blind": self.status in ("blind", "warming_up"),
-            "undelivered": sum(map(len, self._outbox.owed(self.machine, ()).values())),
+            "undelivered": self._undelivered(),
         }
         return {name: float(value) for name, value in found.items()}
+
+    def _undelivered(self) -> int:
+        return sum(map(len, self._outbox.owed(self.machine, ()).values()))
 
     def _begin(self) -> None:
         self.stream = self.detector.stream(history_rows=self._history_rows)
@@ -317,6 +321,8 @@ class Watch:
         if now_s - self._looked_s > LOOK_EVERY_S:
             self._looked_s = now_s
             self._look_at_files()
+            if self._state_owes and not self._undelivered():  # or a restart would repeat them
+                self._save_or_say()
         if now_s - self._saved_s > SAVE_EVERY_S:
             self._save_or_say()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
@@ -23,6 +23,7 @@ from calad_runtime.links.outbox import Record
 from calad_runtime.links.payloads import Payloads
 
 ANSWER_WITHIN_S = 10
+OF_THE_SERVER = "/yamcs/"  # its own parameters have names such as "mode"
 
 
 class Yamcs:
@@ -88,14 +89,8 @@ class Yamcs:
             ) from None
 
         def take(data: Any) -> None:
-            by_time: dict[float, dict[str, Any]] = {}
-            for own in data.parameters:
-                is_valid = own.validity_status in (None, "ACQUIRED")
-                by_time.setdefault(own.generation_time.timestamp(), {})[channels[own.name]] = (
-                    own.eng_value if is_valid else None
-                )
-            for time_s, values in by_time.items():
-                inbox.offer(Message(values, time_s))
+            for message in messages_of(data.parameters, channels):
+                inbox.offer(message)
 
         processor = client.get_processor(self._instance, self._processor)
         subscription = processor.create_parameter_subscription(
@@ -122,6 +117,7 @@ class Yamcs:
         names = [parameter.qualified_name for parameter in mdb.list_parameters()]
         for channel in self._payloads.sought:
             own = [name for name in names if self._payloads.channel_of(name) == channel]
+            own = [name for name in own if not name.startswith(OF_THE_SERVER)] or own
             if len(own) != 1:
                 raise InputError(
                     f"Yamcs has {len(own)} parameters named {channel!r}. Choose one: --map "
@@ -129,3 +125,12 @@ class Yamcs:
                 )
             found[own[0]] = channel
         return found
+
+
+def messages_of(parameters: Iterable[Any], channels: dict[str, str]) -> list[Message]:
+    """One for each generation time. An invalid or expired value is a missing one."""
+    by_time: dict[float, dict[str, Any]] = {}
+    for own in parameters:
+        value = own.eng_value if own.validity_status in (None, "ACQUIRED") else None
+        by_time.setdefault(own.generation_time.timestamp(), {})[channels[own.name]] = value
+    return [Message(values, time_s) for time_s, values in by_time.items()]
