@@ -38,11 +38,12 @@ class Free:
         )
 
     def run(self, series):
-        return self._ready(*series.shape)
+        ready = self._ready(*series.shape)
+        return ready._replace(score=ready.score.copy())  # the caller blanks its warm-up
 
 
-def serve(channels):
-    """In either version: for each line of input, one timing."""
+def serve(channels, folder):
+    """In either version: for each line of input, one timing. It trains unless a model is there."""
     from calad_edge import CALAD
     from calad_runtime import Detector
     from calad_runtime.model_file import read_model
@@ -50,14 +51,26 @@ def serve(channels):
     random = np.random.default_rng(0)
     values = np.sin(np.arange(CELLS // channels)[:, None] / random.uniform(3, 20, channels))
     values += 0.1 * random.normal(size=values.shape)
-    with tempfile.TemporaryDirectory() as folder:
-        model = read_model(CALAD(max_steps=20).fit(values[:3000]).save(folder))
-    detector = Detector(model, backend="cpu")
+    if not folder.exists():
+        CALAD(max_steps=20).fit(values[:3000]).save(folder)
+    detector = Detector(model := read_model(folder), backend="cpu")
     detector.scorer.backend = Free(detector.window, model.profile)
     for _ in sys.stdin:
         start_s = time.perf_counter()
         detector.score(values)
         print(len(values) / (time.perf_counter() - start_s), flush=True)
+
+
+def start(root, channels, folder):
+    process = subprocess.Popen(
+        [sys.executable, "-W", "ignore", __file__, "--serve", channels, folder],
+        env=os.environ | {"PYTHONPATH": f"{root}:{root}/runtime:{root}/export"},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    rate(process)
+    return process
 
 
 def rate(process):
@@ -70,24 +83,19 @@ def main(commit, *counts):
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for channels in counts or ("55", "500"):
-            versions = [
-                subprocess.Popen(
-                    [sys.executable, "-W", "ignore", __file__, "--serve", channels],
-                    env=os.environ | {"PYTHONPATH": f"{root}:{root}/runtime:{root}/export"},
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    text=True,
-                )
-                for root in (old, ROOT)
-            ]
-            before, now = np.median([list(map(rate, versions)) for _ in range(ROUNDS)], axis=0)
-            print(
-                f"{channels} channels: {now:,.0f} rows/s, {now / before:.2f} x {commit}'s "
-                f"{before:,.0f}"
-            )
-            for process in versions:
+            versions = {
+                commit: start(old, channels, f"{old}/then{channels}"),
+                "now, with its model": start(ROOT, channels, f"{old}/then{channels}"),
+                "now, with a new model": start(ROOT, channels, f"{old}/now{channels}"),
+            }
+            rates = np.median([list(map(rate, versions.values())) for _ in range(ROUNDS)], axis=0)
+            for (name, process), own in zip(versions.items(), rates, strict=True):
+                print(f"{channels} channels, {name:24}{own:12,.0f} rows/s {own / rates[0]:6.2f} x")
                 process.communicate()
 
 
 if __name__ == "__main__":
-    serve(int(sys.argv[2])) if sys.argv[1] == "--serve" else main(*sys.argv[1:])
+    if sys.argv[1] == "--serve":
+        serve(int(sys.argv[2]), Path(sys.argv[3]))
+    else:
+        main(*sys.argv[1:])

@@ -135,6 +135,27 @@ static inline double clip(double value, double low, double high) {
     return smaller(high, larger(low, value));
 }
 
+#if defined(__GNUC__)
+#define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
+#else
+#define UNROLLED_FOR(...) for (__VA_ARGS__)
+#endif
+
+/* Defines `name`, which runs `body` compiled for AVX2 where the processor has that. The loops in
+ * it are plain enough for the compiler to vectorise, and give the same results either way. */
+#if defined(__GNUC__) && defined(__x86_64__)
+#define WIDEST(result, name, body, parameters, arguments)                                          \
+    static __attribute__((target("avx2"), flatten)) result body##_avx2 parameters {                \
+        return body arguments;                                                                     \
+    }                                                                                              \
+    result name parameters {                                                                       \
+        return __builtin_cpu_supports("avx2") ? body##_avx2 arguments : body arguments;            \
+    }
+#else
+#define WIDEST(result, name, body, parameters, arguments)                                          \
+    result name parameters { return body arguments; }
+#endif
+
 /* model.c */
 uint32_t calad_crc32(const void *data, size_t bytes);
 calad_status calad_check_memory(const void *memory, size_t bytes, size_t needed_bytes);
@@ -146,6 +167,12 @@ calad_status calad_choose_kernel(calad_model *model, const char *name); /* null:
 size_t calad_scratch_bytes(const calad_model *model, size_t windows);
 void calad_score(const calad_model *model, const float *series, size_t streams, size_t windows,
                  void *scratch, float *score, float *probabilities, float *contribution);
+
+/* Cuts one stream into `pieces` of `windows` each, in float32 and less each origin. The stream is
+ * `lead`, which is a row short of a window, and then `values`. Returns 0, with the pieces
+ * unfinished, if a value is missing or huge. */
+int calad_cut(const double *lead, const double *values, const double *origin, size_t channels,
+              size_t lead_rows, size_t pieces, size_t windows, float *out);
 
 /* One window in the user's units, ABSENT where stale, as a ring that starts at row `oldest`. */
 size_t calad_ring_scratch_bytes(const calad_model *model);

@@ -1,5 +1,6 @@
 /* Expected values, and which channels have left them: deviations.py and faults.py. */
 #include <math.h>
+#include <string.h>
 
 #include "health.h"
 
@@ -11,6 +12,7 @@
 #define RETURNED 0.4
 #define LOAD_SLACK 0.25
 #define LOAD_FALL 0.1
+enum { SHAPES_SEARCHED = 256 }; /* keeps opening a stream linear in the terms */
 
 const double calad_horizon_steps[HORIZONS] = {6, 24, 96, 192};
 
@@ -24,16 +26,38 @@ static size_t at(const health *h, int64_t horizon, int64_t r) {
     return (size_t)(horizon * h->model->n.relations + r);
 }
 
-static int is_unknown(const health *h, int32_t c) {
-    if (c == NONE) return 0;
-    const channel *own = &h->model->channels[c];
-    return !(h->excess[c] <= TRUSTED_BEYOND * (own->high - own->low) + 1e-6);
+static int is_same_shape(const term *a, const term *b) {
+    return a->channel == b->channel && a->partner == b->partner && a->low == b->low &&
+           a->high == b->high;
 }
 
-static double term_now(const health *h, const term *t) {
+void calad_deviations_open(health *h) {
+    const calad_model *m = h->model;
+    for (int32_t i = 0; i < m->n.terms; i++) {
+        const term *t = &m->terms[i];
+        int32_t shape = h->shapes > SHAPES_SEARCHED ? h->shapes - SHAPES_SEARCHED : 0;
+        while (shape < h->shapes && !is_same_shape(t, &m->terms[h->shape_terms[shape]])) shape++;
+        if (shape == h->shapes) h->shape_terms[h->shapes++] = i;
+        h->shape[i] = shape;
+        h->rate[i] = t->rate;
+        h->term_centre[i] = t->centre;
+        h->weight[i] = t->weight;
+        h->term_doubt[i] = fabs(t->weight) * t->spread;
+    }
+    for (int horizon = 0; horizon < HORIZONS; horizon++)
+        for (int32_t r = 0; r < m->n.relations; r++)
+            h->limits[at(h, horizon, r)] = m->relations[r].limits[horizon] / h->strictness;
+}
+
+static double shape_now(const health *h, const term *t) {
     const size_t channels = (size_t)h->model->n.channels;
-    const double *own = h->scaled + t->channel;
+    const double *own = h->scaled + t->channel, mean = h->means[t->channel];
     double sums[4] = {0};
+    if (t->partner == NONE) { /* most steps lie on one side of a bend */
+        if (isnan(mean) || (t->low <= h->lowest[t->channel] && h->highest[t->channel] <= t->high))
+            return mean;
+        if (h->highest[t->channel] <= t->low) return t->low;
+    }
     for (size_t tick = 0; tick < STEP_TICKS; tick += 4) {
         for (size_t i = 0; i < 4; i++) {
             const size_t row = (tick + i) * channels;
@@ -44,51 +68,103 @@ static double term_now(const health *h, const term *t) {
     return ((sums[0] + sums[1]) + (sums[2] + sums[3])) / STEP_TICKS;
 }
 
-static void step_relation(health *h, int32_t r) {
+/* Sets `excess`, `unknown` and `is_guess`. Returns whether any channel is outside its range. */
+static int find_unknown(health *h) {
     const calad_model *m = h->model;
-    const relation *own = &m->relations[r];
-    double expected = own->bias, guessed = 0, outside = 0;
-    for (int32_t i = own->first_term; i < own->end_term; i++) {
-        const term *t = &m->terms[i];
-        const int unknown =
-            !own->is_range && (is_unknown(h, t->channel) || is_unknown(h, t->partner));
-        const double now = term_now(h, t);
-        h->lagged[i] += t->rate * ((unknown || isnan(now) ? 0 : now - t->centre) - h->lagged[i]);
-        h->unsure[i] += t->rate * (unknown - h->unsure[i]);
-        if (h->unsure[i] < 1 / UNBOUNDED) h->unsure[i] = 0;
-        expected += t->weight * h->lagged[i];
-        guessed += fabs(t->weight) * t->spread * h->unsure[i];
+    int is_outside = 0, is_unknown = 0;
+    for (int32_t c = 0; c < m->n.channels; c++) {
+        const channel *own = &m->channels[c];
+        const double excess = fabs(h->means[c] - clip(h->means[c], own->low, own->high));
+        const int unknown = !(excess <= TRUSTED_BEYOND * (own->high - own->low) + 1e-6);
+        h->excess[c] = excess;
+        h->unknown[c] = (flag)unknown;
+        is_outside |= excess != 0;
+        is_unknown |= unknown;
     }
-    for (int32_t i = own->first_input; i < own->end_input; i++) outside += h->excess[m->inputs[i]];
-    const double deviation = h->means[own->target] - expected;
-    h->expected[r] = expected;
-    h->deviation[r] = deviation;
-    h->doubt[r] = guessed + EXCESS_DOUBT * limit_of(h, r, 0) * outside;
-    h->judged[r] = guessed < limit_of(h, r, 0) && !isnan(deviation + outside);
-    if (!h->judged[r]) return;
-    const double beyond = copysign(larger(fabs(deviation) - h->doubt[r], 0), deviation);
-    for (int horizon = 0; horizon < HORIZONS; horizon++) {
-        const double bound = CLIPPED_AT * limit_of(h, r, horizon),
-                     rate = 1 / calad_horizon_steps[horizon];
-        const size_t i = at(h, horizon, r);
-        h->averages[i] += rate * (clip(beyond, -bound, bound) - h->averages[i]);
-        h->plain[i] += rate * (deviation - h->plain[i]);
-        /* An average that only decays would end as slow subnormal numbers. */
-        if (fabs(h->averages[i]) + fabs(h->plain[i]) < 1e-100) h->averages[i] = h->plain[i] = 0;
+    memset(h->is_guess, 0, m->n.terms * sizeof *h->is_guess);
+    for (int32_t r = 0; is_unknown && r < m->n.relations; r++) {
+        const relation *own = &m->relations[r];
+        for (int32_t i = own->first_term; !own->is_range && i < own->end_term; i++) {
+            const term *t = &m->terms[i];
+            h->is_guess[i] =
+                h->unknown[t->channel] || (t->partner != NONE && h->unknown[t->partner]);
+        }
+    }
+    return is_outside;
+}
+
+static void lag(double *restrict lagged, double *restrict unsure, const health *h) {
+    const double *rate = h->rate, *now = h->now, *is_guess = h->is_guess, *centre = h->term_centre;
+    for (int32_t i = 0, terms = h->model->n.terms; i < terms; i++) {
+        const double centred = now[i] - centre[i];
+        const double known = (is_guess[i] == 0) & !isnan(centred) ? centred : 0;
+        const double share = unsure[i] + rate[i] * (is_guess[i] - unsure[i]);
+        lagged[i] += rate[i] * (known - lagged[i]);
+        unsure[i] = share < 1 / UNBOUNDED ? 0 : share;
     }
 }
 
-void calad_deviations_step(health *h) {
+static void expect(health *h, int32_t r, int is_outside) {
+    const relation *own = &h->model->relations[r];
+    double expected = own->bias, guessed = 0, outside = 0;
+    for (int32_t i = own->first_term; i < own->end_term; i++) {
+        expected += h->weight[i] * h->lagged[i];
+        guessed += h->term_doubt[i] * h->unsure[i];
+    }
+    for (int32_t i = own->first_input; is_outside && i < own->end_input; i++)
+        outside += h->excess[h->model->inputs[i]];
+    const double deviation = h->means[own->target] - expected, limit = h->limits[r];
+    const double doubt = guessed + EXCESS_DOUBT * limit * outside;
+    const int judged = guessed < limit && !isnan(deviation + outside);
+    h->expected[r] = expected;
+    h->deviation[r] = deviation;
+    h->doubt[r] = doubt;
+    h->beyond[r] = copysign(larger(fabs(deviation) - doubt, 0), deviation);
+    h->pace[r] = judged;
+    h->judged[r] = (flag)judged;
+}
+
+/* Returns whether an average is over its limit. */
+static int average(double *restrict averages, double *restrict plain, const double *limits,
+                   double rate, const health *h) {
+    const double *pace = h->pace, *beyond = h->beyond, *deviation = h->deviation;
+    int64_t broken = 0;
+    for (int32_t r = 0, relations = h->model->n.relations; r < relations; r++) {
+        const double bound = CLIPPED_AT * limits[r];
+        const double to_clipped = rate * (clip(beyond[r], -bound, bound) - averages[r]);
+        const double to_plain = rate * (deviation[r] - plain[r]);
+        const double clipped = averages[r] + (pace[r] != 0 ? to_clipped : 0);
+        const double whole = plain[r] + (pace[r] != 0 ? to_plain : 0);
+        /* An average that only decays would end as slow subnormal numbers. */
+        averages[r] = fabs(clipped) < 1e-100 ? 0 : clipped;
+        plain[r] = fabs(whole) < 1e-100 ? 0 : whole;
+        broken += fabs(clipped) > limits[r];
+    }
+    return broken != 0;
+}
+
+static int deviations_step(health *h) {
     const calad_model *m = h->model;
+    const int is_outside = find_unknown(h);
+    int is_broken = 0;
     for (int32_t i = 0; *h->follows_gap && i < m->n.terms; i++) {
         h->lagged[i] = 0;
         h->unsure[i] = 1;
     }
-    for (int32_t c = 0; c < m->n.channels; c++)
-        h->excess[c] =
-            fabs(h->means[c] - clip(h->means[c], m->channels[c].low, m->channels[c].high));
-    for (int32_t r = 0; r < m->n.relations; r++) step_relation(h, r);
+    for (int32_t i = 0; i < h->shapes; i++)
+        h->shapes_now[i] = shape_now(h, &m->terms[h->shape_terms[i]]);
+    for (int32_t i = 0; i < m->n.terms; i++) h->now[i] = h->shapes_now[h->shape[i]];
+    lag(h->lagged, h->unsure, h);
+    for (int32_t r = 0; r < m->n.relations; r++) expect(h, r, is_outside);
+    for (int horizon = 0; horizon < HORIZONS; horizon++) {
+        const size_t first = at(h, horizon, 0);
+        is_broken |= average(h->averages + first, h->plain + first, h->limits + first,
+                             1 / calad_horizon_steps[horizon], h);
+    }
+    return is_broken;
 }
+
+WIDEST(int, calad_deviations_step, deviations_step, (health * h), (h))
 
 static void forget(health *h, int32_t c) {
     const calad_model *m = h->model;
@@ -201,15 +277,10 @@ static int blame(health *h, int32_t broken, int horizon) {
     return 1;
 }
 
-void calad_faults_step(health *h) {
+void calad_faults_step(health *h, int is_broken) {
     const sizes n = h->model->n;
-    int is_broken = 0;
     for (int32_t c = 0; c < n.channels; c++)
         if (h->relation[c] != NONE) follow(h, c);
-    for (int horizon = 0; horizon < HORIZONS; horizon++)
-        for (int32_t r = 0; r < n.relations; r++)
-            is_broken |= fabs(h->averages[at(h, horizon, r)]) * h->strictness >
-                         h->model->relations[r].limits[horizon];
     if (!is_broken) return;
     weigh_relations(h);
     for (;;) {

@@ -21,8 +21,6 @@ enum { ROUGH_STEPS = 4, SMOOTH_STEPS = 12, LEAST_BACK_STEPS = 8, MOST_BACK_STEPS
 
 static size_t lay_out(const calad_model *m, void *memory, health *h) {
     const sizes n = m->n;
-    const size_t per_channel = n.channels * sizeof(double),
-                 per_relation = n.relations * sizeof(double);
     carver from = {memory, 0};
     carve(&from, sizeof *h);
     const size_t before_state = from.used;
@@ -30,14 +28,9 @@ static size_t lay_out(const calad_model *m, void *memory, health *h) {
     HEALTH_ARRAYS(LOCATE)
 #undef LOCATE
     h->state_bytes = from.used - before_state;
-    h->scaled = carve(&from, STEP_TICKS * per_channel);
-    h->change = carve(&from, per_channel);
-    h->excess = carve(&from, per_channel);
-    h->each = carve(&from, per_channel);
-    h->deviation = carve(&from, per_relation);
-    h->doubt = carve(&from, per_relation);
-    h->ratios = carve(&from, HORIZONS * per_relation);
-    h->credible = carve(&from, (size_t)HORIZONS * n.relations);
+#define LOCATE(type, name, count) h->name = carve(&from, sizeof(type) * (size_t)(count));
+    HEALTH_WORK(LOCATE)
+#undef LOCATE
     return from.used;
 }
 
@@ -60,7 +53,10 @@ health *calad_health_open(const calad_model *model, void *memory, double thresho
         h->relation[c] = h->rival[c] = NONE;
         h->last[c] = h->peaks[c] = NAN;
         h->allowed[c] = 1;
+        h->centre[c] = model->channels[c].centre;
+        h->gain[c] = 1 / model->channels[c].scale;
     }
+    calad_deviations_open(h);
     return h;
 }
 
@@ -72,21 +68,27 @@ void *calad_health_array(health *h, const char *wanted) {
     return NULL;
 }
 
-/* Sets `scaled`, `means` and `change`. */
-static void scale_step(health *h) {
-    const size_t channels = (size_t)h->model->n.channels;
+static void scale_row(double *restrict scaled, const double *values, const health *h) {
+    const double *centre = h->centre, *gain = h->gain;
+    for (size_t c = 0, channels = (size_t)h->model->n.channels; c < channels; c++)
+        scaled[c] = clip((values[c] - centre[c]) * gain[c], -UNBOUNDED, UNBOUNDED);
+}
+
+static void summarise(double *restrict means, double *restrict change, double *restrict lowest,
+                      double *restrict highest, const double *scaled, size_t channels) {
     for (size_t c = 0; c < channels; c++) {
-        const double centre = h->model->channels[c].centre, gain = 1 / h->model->channels[c].scale;
-        double sum = 0, change = 0, before = 0;
-        for (size_t i = c; i < STEP_TICKS * channels; i += channels) {
-            const double x = clip((h->values[i] - centre) * gain, -UNBOUNDED, UNBOUNDED);
-            h->scaled[i] = x;
+        double sum = scaled[c], moved = 0, low = sum, high = sum;
+        UNROLLED_FOR (size_t tick = 1; tick < STEP_TICKS; tick++) {
+            const double x = scaled[tick * channels + c];
             sum += x;
-            if (i != c) change += fabs(x - before);
-            before = x;
+            moved += fabs(x - scaled[(tick - 1) * channels + c]);
+            low = smaller(low, x);
+            high = larger(high, x);
         }
-        h->means[c] = sum / STEP_TICKS;
-        h->change[c] = change / (STEP_TICKS - 1);
+        means[c] = sum / STEP_TICKS;
+        change[c] = moved / (STEP_TICKS - 1);
+        lowest[c] = low;
+        highest[c] = high;
     }
 }
 
@@ -202,10 +204,12 @@ static void step_regime(health *h) {
 static int step(health *h) {
     const int32_t channels = h->model->n.channels;
     int is_troubled = 0;
-    scale_step(h);
-    calad_deviations_step(h);
+    for (size_t row = 0; row < (size_t)channels * STEP_TICKS; row += channels)
+        scale_row(h->scaled + row, h->values + row, h);
+    summarise(h->means, h->change, h->lowest, h->highest, h->scaled, (size_t)channels);
+    const int is_broken = calad_deviations_step(h);
     for (int32_t c = 0; c < channels; c++) step_texture(h, c);
-    calad_faults_step(h);
+    calad_faults_step(h, is_broken);
     for (int32_t c = 0; c < channels; c++)
         h->out[c] = h->frozen[c] || h->rough[c] || h->relation[c] != NONE;
     if (h->follows && !isnan(h->peaks[0])) step_regime(h);
@@ -221,29 +225,44 @@ static int step(health *h) {
 
 static float threshold_at(const health *h, float score, const float *contribution) {
     double sum = 0;
-    for (int32_t c = 0; *h->age_steps != 0 && c < h->model->n.channels; c++)
-        sum += fourth(contribution[c] / h->each[c]);
+    if (*h->age_steps == 0) return (float)h->threshold;
+    for (int32_t c = 0; c < h->model->n.channels; c++) sum += fourth(contribution[c] / h->each[c]);
     return (float)(sum > 0 ? score / sqrt(sqrt(sum)) : h->threshold);
 }
 
-size_t calad_health_advance(health *h, const double *values, const flag *restarts,
-                            const float *score, const float *contribution, size_t ticks,
-                            int stops_always, float *threshold, flag *drift) {
-    const size_t channels = (size_t)h->model->n.channels;
-    float *peaks = h->peaks;
-    set_thresholds(h);
-    for (size_t tick = 0; tick < ticks; tick++, values += channels, contribution += channels) {
-        memcpy(h->values + *h->filled * channels, values, channels * sizeof *values);
-        if (!isnan(score[tick]))
-            for (size_t c = 0; c < channels; c++)
-                peaks[c] = peaks[c] > contribution[c] ? peaks[c] : contribution[c];
-        *h->follows_gap |= restarts && restarts[tick];
-        threshold[tick] = threshold_at(h, score[tick], contribution);
-        drift[tick] = *h->age_steps != 0;
-        if (++*h->filled == STEP_TICKS && (step(h) || stops_always)) return tick + 1;
-    }
-    return ticks;
+static void raise_peaks(float *restrict peaks, const float *restrict contribution, size_t count) {
+    for (size_t c = 0; c < count; c++)
+        peaks[c] = peaks[c] > contribution[c] ? peaks[c] : contribution[c];
 }
+
+static size_t advance(health *h, const double *values, const flag *restarts, const float *score,
+                      const float *contribution, size_t ticks, int stops_always, float *threshold,
+                      flag *drift) {
+    const size_t channels = (size_t)h->model->n.channels;
+    size_t tick = 0;
+    set_thresholds(h);
+    while (tick < ticks) {
+        const size_t filled = (size_t)*h->filled, room = STEP_TICKS - filled;
+        const size_t count = ticks - tick < room ? ticks - tick : room;
+        memcpy(h->values + filled * channels, values + tick * channels,
+               count * channels * sizeof *values);
+        for (const size_t end = tick + count; tick < end; tick++) {
+            const float *own = contribution + tick * channels;
+            if (!isnan(score[tick])) raise_peaks(h->peaks, own, channels);
+            if (restarts && restarts[tick]) *h->follows_gap = 1;
+            threshold[tick] = threshold_at(h, score[tick], own);
+            drift[tick] = *h->age_steps != 0;
+        }
+        *h->filled += (int64_t)count;
+        if (count == room && (step(h) || stops_always)) break;
+    }
+    return tick;
+}
+
+WIDEST(size_t, calad_health_advance, advance,
+       (health * h, const double *values, const flag *restarts, const float *score,
+        const float *contribution, size_t ticks, int stops_always, float *threshold, flag *drift),
+       (h, values, restarts, score, contribution, ticks, stops_always, threshold, drift))
 
 int calad_health_push(health *h, const double *window, void *scratch, float *out) {
     const sizes n = h->model->n;

@@ -42,6 +42,34 @@ typedef unsigned char flag;
     X(double, back_steps, "regime.back_steps", 1)                                                  \
     X(flag, is_new, "regime.is_new", 1)
 
+/* What is no state: the model's numbers as columns, which vectorise, and a step's workings. */
+#define HEALTH_WORK(X)                                                                             \
+    X(double, centre, n.channels)                                                                  \
+    X(double, gain, n.channels)                                                                    \
+    X(double, rate, n.terms)                                                                       \
+    X(double, term_centre, n.terms)                                                                \
+    X(double, weight, n.terms)                                                                     \
+    X(double, term_doubt, n.terms)                                                                 \
+    X(int32_t, shape, n.terms)       /* terms that differ only in lag and weight share one */      \
+    X(int32_t, shape_terms, n.terms) /* the first term of each shape */                            \
+    X(double, limits, HORIZONS *n.relations)                                                       \
+    X(double, scaled, STEP_TICKS *n.channels)                                                      \
+    X(double, lowest, n.channels)                                                                  \
+    X(double, highest, n.channels)                                                                 \
+    X(double, change, n.channels)                                                                  \
+    X(double, excess, n.channels)                                                                  \
+    X(flag, unknown, n.channels)                                                                   \
+    X(double, each, n.channels)                                                                    \
+    X(double, shapes_now, n.terms)                                                                 \
+    X(double, now, n.terms)                                                                        \
+    X(double, is_guess, n.terms)                                                                   \
+    X(double, deviation, n.relations)                                                              \
+    X(double, doubt, n.relations)                                                                  \
+    X(double, beyond, n.relations)                                                                 \
+    X(double, pace, n.relations) /* 1 where judged, else 0 */                                      \
+    X(double, ratios, HORIZONS *n.relations)                                                       \
+    X(flag, credible, HORIZONS *n.relations)
+
 typedef struct {
     const calad_model *model;
     double threshold, strictness;
@@ -50,9 +78,10 @@ typedef struct {
 #define DECLARE(type, name, key, count) type *name;
     HEALTH_ARRAYS(DECLARE)
 #undef DECLARE
-    /* Within one step */
-    double *scaled, *change, *excess, *deviation, *doubt, *ratios, *each;
-    flag *credible;
+#define DECLARE(type, name, count) type *name;
+    HEALTH_WORK(DECLARE)
+#undef DECLARE
+    int32_t shapes;
 } health;
 
 typedef struct {
@@ -78,11 +107,12 @@ finding calad_health_finding(const health *h, int32_t c);
 /* deviations.c */
 extern const double calad_horizon_steps[HORIZONS];
 int calad_involves(const calad_model *m, int64_t r, int64_t c);
-void calad_deviations_step(health *h);
-void calad_faults_step(health *h);
+void calad_deviations_open(health *h);
+int calad_deviations_step(health *h); /* returns whether a relation is broken */
+void calad_faults_step(health *h, int is_broken);
 
 static inline double limit_of(const health *h, int64_t r, int64_t horizon) {
-    return h->model->relations[r].limits[horizon] / h->strictness;
+    return h->limits[horizon * h->model->n.relations + r];
 }
 
 #endif

@@ -49,10 +49,8 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
 }
 
 #if defined(__GNUC__)
-#define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 #define INLINED static inline __attribute__((always_inline)) TARGET
 #else
-#define UNROLLED_FOR(...) for (__VA_ARGS__)
 #define INLINED static inline
 #endif
 
@@ -220,3 +218,31 @@ float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest,
     calad_score(m, series, 1, 1, series + window * channels, &score, NULL, contribution);
     return score;
 }
+
+static int narrow(float *restrict out, const double *restrict values, const double *restrict origin,
+                  size_t rows, size_t channels) {
+    int64_t usable = 0;
+    for (size_t row = 0; row < rows * channels; row += channels) {
+        for (size_t c = 0; c < channels; c++) {
+            usable += fabs(values[row + c]) <= LARGEST_VALUE;
+            out[row + c] = (float)(values[row + c] - origin[c]);
+        }
+    }
+    return (size_t)usable == rows * channels;
+}
+
+static int cut(const double *lead, const double *values, const double *origin, size_t channels,
+               size_t lead_rows, size_t pieces, size_t windows, float *out) {
+    const size_t lead_cells = lead_rows * channels, cells = windows * channels;
+    int is_usable = narrow(out, lead, origin, lead_rows, channels);
+    for (size_t piece = 0; piece < pieces && is_usable; piece++, out += lead_cells + cells) {
+        if (piece) memcpy(out, out - lead_cells, lead_cells * sizeof *out);
+        is_usable = narrow(out + lead_cells, values + piece * cells, origin, windows, channels);
+    }
+    return is_usable;
+}
+
+WIDEST(int, calad_cut, cut,
+       (const double *lead, const double *values, const double *origin, size_t channels,
+        size_t lead_rows, size_t pieces, size_t windows, float *out),
+       (lead, values, origin, channels, lead_rows, pieces, windows, out))

@@ -34,6 +34,7 @@ SIGNATURES: dict[str, list[Any]] = {  # the result, then the arguments
     "stream_bytes": [c_size_t, POINTER],
     "state_bytes": [c_size_t, POINTER],
     "score": [None, POINTER, POINTER, c_size_t, c_size_t, *[POINTER] * 4],
+    "cut": [c_int, *[POINTER] * 3, *[c_size_t] * 4, POINTER],
     "ring_scratch_bytes": [c_size_t, POINTER],
     "health_push": [c_int, *[POINTER] * 4],
     "health_bytes": [c_size_t, POINTER],

@@ -66,11 +66,12 @@ class Clock:
     def saved(self) -> tuple[str, ...]:
         return (*self.STATE, "between", "is_between") if self._keeps_spikes else self.STATE
 
-    def advance(self, values: Floats, times_s: Floats | None) -> Ticks:
+    def advance(self, values: Floats, times_s: Floats | None, *, is_finite: bool = False) -> Ticks:
         """Take (streams, rows, channels) and give the ticks that these rows bring."""
         rows = values.shape[1]
         if times_s is None or self._are_next_ticks(times_s):
-            if not self.is_between and np.count_nonzero(np.isfinite(values)) == values.size:
+            is_finite = is_finite or np.count_nonzero(np.isfinite(values)) == values.size
+            if is_finite and not self.is_between:
                 self.tick += rows
                 self.held[:], self.seen_tick[:] = values[:, -1], self.tick
                 return Ticks(values, None, None)
@@ -82,16 +83,20 @@ class Clock:
         return self._hold(np.where(late[:, None], np.nan, values), steps, gaps)
 
     def _are_next_ticks(self, times_s: Floats) -> bool:
-        """The usual live case, one punctual row, without the cost of array arithmetic."""
-        if len(times_s) > 1 or self.period_s is None or self.newest_s == -np.inf:
+        """The usual case: each row is punctual. One row is spared the cost of array arithmetic."""
+        if self.period_s is None or self.newest_s == -np.inf:
             return False
         before, now = (
             ((t - self.anchor_s) / self.period_s + 0.5) // 1
-            for t in (self.newest_s, float(times_s[0]))
+            for t in (self.newest_s, float(times_s[-1]))
         )
-        if now != before + 1:
+        if now != before + len(times_s):
             return False
-        self.newest_s, self.late_run = float(times_s[0]), 0
+        if len(times_s) > 1:
+            ticks = np.floor((times_s - self.anchor_s) / self.period_s + 0.5)
+            if np.count_nonzero(np.diff(ticks) != 1):
+                return False
+        self.newest_s, self.late_run = float(times_s[-1]), 0
         return True
 
     def _order(self, times_s: Floats) -> tuple[Floats, Flags, Flags, Flags]:

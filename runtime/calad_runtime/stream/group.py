@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,24 +110,32 @@ class Group:
         rows, step = values.shape[1], self._block_rows
         if 0 < rows <= step:
             return self._advance(values, times_s)
-        columns = self.latest.each(lambda a: np.empty((len(a), rows, *a.shape[2:]), a.dtype))
+        columns = self.latest.each(lambda a: np.zeros((len(a), rows, *a.shape[2:]), a.dtype))
         closed, opened = [], []
-        for first in range(0, rows, step):
-            block = slice(first, first + step)
+        for block in self._blocks(rows):
             parts, now_closed, now_opened = self._advance(
                 values[:, block], None if times_s is None else times_s[block]
             )
             closed += now_closed
             opened += now_opened
             for column, part in zip(columns, parts, strict=True):
-                column[:, block] = part
+                if column is not columns.stale or part.any():  # untouched memory costs nothing
+                    column[:, block] = part
         return columns, closed, opened
+
+    def _blocks(self, rows: int) -> Iterator[slice]:
+        """The warm-up and the last odd rows stand apart, so that all between can be cut at once."""
+        first = min(max(self._spec.window - self.rows, 0), rows)
+        end = rows - (rows - first) % min(self._scorer.backend.profile.windows, self._block_rows)
+        edges = sorted({0, *range(first, end, self._block_rows), end, rows})
+        return starmap(slice, pairwise(edges))
 
     def _advance(
         self, values: Floats, times_s: Floats | None
     ) -> tuple[Columns, list[Event], list[Event]]:
-        ticks = self.clock.advance(self._codes.blank(values) if self._codes else values, times_s)
-
+        known = self._codes.blank(values) if self._codes else values
+        pieces = self._cut(known) if known.shape[1] > self._spec.window else None
+        ticks = self.clock.advance(known, times_s, is_finite=pieces is not None)
         if self.history:
             self._remember(self.history, values[0], times_s, ticks)
 
@@ -136,7 +144,7 @@ class Group:
             return self.rows + row, None if times_s is None else float(times_s[row])
 
         columns = (
-            self._judge(ticks, moment_of)
+            self._judge(ticks, pieces if ticks.values is known else None, moment_of)
             if ticks.values.shape[1]
             else self.latest.each(lambda a: a[:, :0])
         )
@@ -184,8 +192,18 @@ class Group:
             *(replace(e, end_row=self.rows - 1, end_s=self._time_s) for e in conditions),
         ]
 
-    def _judge(self, ticks: Ticks, moment_of: Callable[[int], Moment]) -> Columns:
-        values = np.minimum(np.maximum(ticks.values, -LARGEST_VALUE), LARGEST_VALUE)
+    def _cut(self, values: Floats) -> Singles | None:
+        """The usual long case, where numpy's passes would cost more than a GPU's arithmetic."""
+        if len(values) == 1 and self.recent.is_whole and not self._marks:
+            return self._scorer.cut(self.recent.lead[0], values[0])
+        return None
+
+    def _judge(
+        self, ticks: Ticks, pieces: Singles | None, moment_of: Callable[[int], Moment]
+    ) -> Columns:
+        values = ticks.values
+        if pieces is None:
+            values = np.minimum(np.maximum(values, -LARGEST_VALUE), LARGEST_VALUE)
         is_plain = values.shape[1] == 1 and self.recent.is_whole and ticks.restarts is None
         if (
             is_plain
@@ -195,8 +213,10 @@ class Group:
             and not np.count_nonzero(stale := np.isnan(values))
         ):
             return self._judge_one(values, stale, moment_of(0))
-        score, by_graph, probabilities, contribution, stale, marked = self._score(
-            values, ticks.restarts
+        score, by_graph, probabilities, contribution, stale, marked = (
+            self._score(values, ticks.restarts)
+            if pieces is None
+            else self._score_cut(values, pieces)
         )
         alarming = np.where(marked, np.float32(0), score) if self._marks else score
         drift = condition = np.zeros(score.shape, bool)
@@ -235,6 +255,11 @@ class Group:
             stale,
             flags[:, 1:2],
         )
+
+    def _score_cut(self, values: Floats, pieces: Singles) -> Scores:
+        self.recent.skip(values)
+        stale, marked = np.zeros(values.shape, bool), np.zeros(values.shape[:2], bool)
+        return Scores(*self._scorer.score_pieces(pieces), stale, marked)
 
     def _score(self, values: Floats, restarts: Flags | None) -> Scores:
         missing = np.isnan(values)

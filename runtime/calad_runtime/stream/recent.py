@@ -60,3 +60,7 @@ class Recent:
         series = np.concatenate([self.lead, values], axis=1)
         self._rows[:, :lead_rows], self._end = series[:, -lead_rows:], lead_rows
         return series
+
+    def skip(self, values: Floats) -> None:
+        """As `extend`, for more than a window of ticks that have been scored without it."""
+        self.lead[:] = values[:, 1 - self._window :]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from calad_runtime.arrays import Floats
-from calad_runtime.backends.interface import Backend, Outputs
+from calad_runtime.backends.interface import Backend, Outputs, Singles
+from calad_runtime.backends.native import address, load_library
 from calad_runtime.errors import BackendError
 from calad_runtime.spec import ABSENT, Spec
 
@@ -16,10 +18,13 @@ from calad_runtime.spec import ABSENT, Spec
 class WindowScorer:
     def __init__(self, backend: Backend, spec: Spec) -> None:
         self.backend, self._window = backend, spec.window
-        self._origin = np.array([channel.origin for channel in spec.channels])
+        self._origin = np.array([channel.origin for channel in spec.channels], np.float64)
         self._shifts = bool(self._origin.any())
         self._drifts = any(channel.has_no_level for channel in spec.channels)
         self._span = np.array([c.precise_span if c.has_no_level else np.inf for c in spec.channels])
+        self._cut = None
+        with suppress(BackendError):  # numpy gives the same, more slowly
+            self._cut = None if self._drifts else load_library().calad_cut
 
     def __call__(self, series: Floats) -> Outputs:
         """`series` is (streams, rows, channels), with ABSENT for a stale value."""
@@ -42,6 +47,26 @@ class WindowScorer:
             )
         return self._call(series)
 
+    def cut(self, lead: Floats, values: Floats) -> Singles | None:
+        """One stream's rows as the backend takes them, in one pass of the compiled core.
+
+        None where they need the general path: for a missing or huge value, or a counter.
+        """
+        windows = min(self.backend.profile.windows, len(values))
+        if not (self._cut and values.flags.c_contiguous) or len(values) % windows:
+            return None
+        pieces = np.empty((len(values) // windows, len(lead) + windows, lead.shape[1]), np.float32)
+        given = map(address, (lead, values, self._origin))
+        is_done = self._cut(*given, *lead.shape[::-1], len(pieces), windows, address(pieces))
+        return pieces if is_done else None
+
+    def score_pieces(self, pieces: Singles) -> Outputs:
+        """The outputs of what `cut` gave, as one stream."""
+        backend, windows = self.backend, pieces.shape[1] - self._window + 1
+        step = min(backend.profile.streams, backend.batch_windows // windows)
+        parts = [self._run(pieces[i : i + step]) for i in range(0, len(pieces), step)]
+        return Outputs._make(a.reshape(1, -1, *a.shape[2:]) for a in _join(parts, axis=0))
+
     def _call(self, series: Floats) -> Outputs:
         origin, shifts = self._origin, self._shifts
         ends = series[:, self._window - 1 :]
@@ -61,9 +86,10 @@ class WindowScorer:
                 )
             origin = np.where(np.isfinite(level) & np.isfinite(self._span), level, origin)
             shifts = True
-        outputs = self.backend.run(
-            (series - origin if shifts else series).astype(np.float32, order="C")
-        )
+        return self._run((series - origin if shifts else series).astype(np.float32, order="C"))
+
+    def _run(self, series: Singles) -> Outputs:
+        outputs = self.backend.run(series)
         if np.count_nonzero(np.isfinite(outputs.score)) < outputs.score.size:
             raise BackendError(
                 f"The {self.backend.name} backend gave a score that is no number. "
@@ -73,4 +99,6 @@ class WindowScorer:
 
 
 def _join(parts: Sequence[Outputs], *, axis: int) -> Outputs:
+    if len(parts) == 1:
+        return parts[0]
     return Outputs._make(np.concatenate(arrays, axis) for arrays in zip(*parts, strict=True))
