@@ -16,15 +16,23 @@ import numpy as np
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
 
 Error = enum.IntEnum(
-    "Error", {"cudaSuccess": 0, "cudaErrorMemoryAllocation": 2, "cudaErrorLaunchFailure": 719}
+    "Error",
+    {
+        "cudaSuccess": 0,
+        "cudaErrorMemoryAllocation": 2,
+        "cudaErrorLaunchFailure": 719,
+        "cudaErrorStreamCaptureInvalidated": 901,
+    },
 )
 OK, TO_DEVICE, TO_HOST = Error.cudaSuccess, 1, 2
 TENSORS = ["series", "score", "label", "probabilities", "contribution"]
 
 
 class Cuda:
-    """cuda.bindings.runtime. Work on a stream happens only when the stream is synchronised."""
+    """cuda.bindings.runtime. Work happens as late as it may: when something waits for it."""
 
+    cudaStreamNonBlocking, cudaEventDisableTiming = 1, 2
+    cudaStreamCaptureMode = SimpleNamespace(cudaStreamCaptureModeThreadLocal=1)
     cudaError_t = Error
     cudaMemcpyKind = SimpleNamespace(
         cudaMemcpyHostToDevice=TO_DEVICE, cudaMemcpyDeviceToHost=TO_HOST
@@ -33,12 +41,13 @@ class Cuda:
     def __init__(self):
         self.device, self.pinned, self.streams = {}, {}, {}
         self.in_use, self.numbers = {}, itertools.count(1)
-        self.name, self.free_bytes, self.allocations, self.fails_on_sync = (
-            b"Fake GPU",
-            2**40,
-            0,
-            False,
-        )
+        self.events, self.graphs, self.capturing = {}, {}, None
+        self.name, self.capability, self.free_bytes = b"Fake GPU", (8, 6), 2**40
+        self.allocations, self.fails_on_sync, self.can_capture = 0, False, True
+        self.log = []  # what was asked for, and on which stream
+
+    def cudaGetLastError(self):
+        return (OK,)
 
     def cudaGetDeviceCount(self):
         return OK, 1
@@ -47,9 +56,62 @@ class Cuda:
         return (OK,)
 
     def cudaGetDeviceProperties(self, number):
-        return OK, SimpleNamespace(name=self.name, major=8, minor=6)
+        return OK, SimpleNamespace(
+            name=self.name, major=self.capability[0], minor=self.capability[1]
+        )
 
-    def cudaStreamCreate(self):
+    def cudaEventCreateWithFlags(self, flags):
+        self.events[event := next(self.numbers)] = None
+        return OK, event
+
+    def cudaEventDestroy(self, event):
+        del self.events[event]
+        return (OK,)
+
+    def cudaEventRecord(self, event, stream):
+        self.streams[stream].append(mark := lambda: None)
+        self.events[event] = self.streams[stream], mark
+        return (OK,)
+
+    def cudaStreamWaitEvent(self, stream, event, flags):
+        other, mark = self.events[event]
+
+        def wait():
+            while mark in other:
+                other.pop(0)()
+
+        self.streams[stream].append(wait)
+        return (OK,)
+
+    def cudaStreamBeginCapture(self, stream, mode):
+        assert self.streams[stream] == [] and self.capturing is None
+        self.capturing = stream
+        return (OK,)
+
+    def cudaStreamEndCapture(self, stream):
+        work, self.streams[stream], self.capturing = self.streams[stream], [], None
+        self.in_use = {a: user for a, user in self.in_use.items() if user != stream}
+        if not self.can_capture:
+            return Error.cudaErrorStreamCaptureInvalidated, None
+        self.graphs[graph := next(self.numbers)] = work
+        return OK, graph
+
+    def cudaGraphInstantiate(self, graph, flags):
+        self.graphs[launchable := next(self.numbers)] = self.graphs[graph]
+        return OK, launchable
+
+    def cudaGraphLaunch(self, launchable, stream):
+        self.log.append(("graph", stream))
+        self.streams[stream] += self.graphs[launchable]
+        return (OK,)
+
+    def cudaGraphDestroy(self, graph):
+        del self.graphs[graph]
+        return (OK,)
+
+    cudaGraphExecDestroy = cudaGraphDestroy
+
+    def cudaStreamCreateWithFlags(self, flags):
         self.streams[stream := next(self.numbers)] = []
         return OK, stream
 
@@ -58,7 +120,7 @@ class Cuda:
         return (OK,)
 
     def cudaMalloc(self, size):
-        assert size > 0
+        assert size > 0 and self.capturing is None
         if size + sum(map(len, self.device.copy().values())) > self.free_bytes:
             return Error.cudaErrorMemoryAllocation, None
         self.allocations += 1
@@ -85,11 +147,14 @@ class Cuda:
         to, of = (self.device, self.pinned) if kind == TO_DEVICE else (self.pinned, self.device)
         assert target in to and source in of, "not pinned, freed, or the wrong way round"
         assert size <= min(len(to[target]), len(of[source])), "past the end of a buffer"
+        self.log.append(("in" if kind == TO_DEVICE else "out", stream))
         self.in_use.update({target: stream, source: stream})
         self.streams[stream].append(lambda: np.copyto(to[target][:size], of[source][:size]))
         return (OK,)
 
     def cudaStreamSynchronize(self, stream):
+        assert self.capturing != stream
+        self.log.append(("wait", stream))
         while self.streams[stream]:
             self.streams[stream].pop(0)()
         for address in [a for a, user in self.in_use.copy().items() if user == stream]:
@@ -118,11 +183,13 @@ class TensorRT(Recorded):
     def __init__(self, cuda):
         self._trt, self._used, self._cuda, self._alive = self, set(), cuda, weakref.WeakSet()
         self._builds, self._launch_fails, self._wrong_at_streams = 0, False, None
+        self._most_windows, self._transform, self._kernels = 2**40, lambda onnx: onnx, []
         self.__name__, self.__version__ = "tensorrt", "10.16.1"
         for name, values in {
             "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1},
             "BuilderFlag": {"TF32": 6},
             "Logger": {"ERROR": 1},
+            "DynamicShapesKernelSpecializationStrategy": {"EAGER": "eager"},
         }.items():
             setattr(self, name, type(name, (Names,), {})(self, **values))
 
@@ -193,6 +260,7 @@ class Runtime(Owned):
         onnx, shapes, gpu = pickle.loads(plan)
         if gpu != self._trt._cuda.name:
             return None
+        onnx = self._trt._transform(onnx)
         session = import_onnxruntime().InferenceSession(onnx, providers=["CPUExecutionProvider"])
         return ICudaEngine(
             self._trt, self, _session=session, _shapes=shapes, num_io_tensors=len(TENSORS)
@@ -206,15 +274,42 @@ class ICudaEngine(Owned):
     def get_tensor_dtype(self, name):
         return np.int32 if name == "label" else np.float32
 
-    def create_execution_context(self):
-        return IExecutionContext(self._trt, self, _shape=None, _addresses={})
+    def create_runtime_config(self):
+        return IRuntimeConfig(self._trt)
+
+    def create_execution_context(self, config=None):
+        trt, (least, most) = self._trt, self._shapes
+        if trt.__name__ == "tensorrt_rtx":
+            assert config.dynamic_shapes_kernel_specialization_strategy == "eager" and config._cache
+        if most[0] * (most[1] - least[1] + 1) > trt._most_windows:
+            self._maker()._logger().log(1, "Error Code 2: OutOfMemory")
+            return None
+        return IExecutionContext(trt, self, _shape=None, _addresses={}, _ran=None, _changes=0)
+
+
+class IRuntimeConfig(Names):
+    def create_runtime_cache(self):
+        return IRuntimeCache(self._trt)
+
+    def set_runtime_cache(self, cache):
+        self._cache = cache
+        return True
+
+
+class IRuntimeCache(Names):
+    def deserialize(self, data):
+        self._trt._kernels.append(data)
+        return True
+
+    def serialize(self):
+        return b"compiled kernels"
 
 
 class IExecutionContext(Owned):
     def set_input_shape(self, name, shape):
         least, most = self._maker()._shapes
         fits = name == "series" and np.all(np.diff([least, shape, most], axis=0) >= 0)
-        self._shape = tuple(shape) if fits else None
+        self._shape, self._changes = tuple(shape) if fits else None, self._changes + 1
         return bool(fits)
 
     def get_tensor_shape(self, name):
@@ -244,11 +339,14 @@ class IExecutionContext(Owned):
             engine._maker()._logger().log(1, "an illegal memory access was encountered")
             return False
         memory = [trt._cuda.device[self._addresses[name]] for name in TENSORS]
+        is_captured, changes, context = trt._cuda.capturing, self._changes, weakref.ref(self)
+        assert not is_captured or self._ran == shape, "captured before its first run"
+        self._ran, session = shape, engine._session
+        trt._cuda.log.append(("compute", stream))
 
         def compute():
-            outputs = engine._session.run(
-                None, {"series": np.ndarray(shape, np.float32, memory[0])}
-            )
+            assert not is_captured or context()._changes == changes, "the graph is void"
+            outputs = session.run(None, {"series": np.ndarray(shape, np.float32, memory[0])})
             outputs[0] *= 1.5 if shape[0] == trt._wrong_at_streams else 1
             for target, output in zip(memory[1:], outputs, strict=True):
                 np.ndarray(output.shape, output.dtype, target)[:] = output

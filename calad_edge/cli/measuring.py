@@ -135,7 +135,9 @@ def benchmark(
         preset=preset, seed=seed, device=device, max_steps=max_steps, ablate=ablate or ()
     )
     entities, folder = load_set(name, data), work / name / runs.run_name(options)
-    runner = Runner(workers=jobs, ray_address=ray, gpus_per_job=float(device == "cuda"))
+    runner = Runner(
+        workers=jobs, ray_address=ray, gpus_per_job=float(device == "cuda"), device=device
+    )
     figures = runs.benchmark(entities, options, folder, runner, notify, baselines=baselines)
     if name in PAPER_FIGURES:
         figures["the paper's table"] = dict(

@@ -22,6 +22,7 @@ from calad_runtime.commands import (
     FALSE_ALARMS_HELP,
     SENSITIVITY_HELP,
     THRESHOLD_HELP,
+    about_unused_gpu,
     parse_threshold,
 )
 
@@ -60,7 +61,9 @@ Ablate = Annotated[
         metavar="NAME", help="Switch off a part of the method; docs/method.md lists them."
     ),
 ]
-Jobs = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one per core.")]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, help="Local processes. Default: one per core, or 2 on a GPU.")
+]
 Ray = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Ray cluster.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -178,7 +181,7 @@ def open_detector(
     from calad_edge.model.exported import ensure_exported
 
     ensure_exported(model, notify)
-    return Detector.load(
+    detector = Detector.load(
         model,
         backend,
         threads,
@@ -186,6 +189,9 @@ def open_detector(
         threshold=parse_threshold(threshold),
         false_alarms=false_alarms,
     )
+    for line in about_unused_gpu(detector):
+        notify(line)
+    return detector
 
 
 def refuse_overwriting(inputs: Iterable[object], outputs: Iterable[Path | None]) -> None:

@@ -16,6 +16,7 @@ from calad_edge.model import summary
 from calad_edge.model.manifest import Manifest
 from calad_edge.model.options import Options
 from calad_runtime import InputError, Profile
+from calad_runtime.backends.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.budget import DEFAULT_PER_MONTH
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import ONNX_FILE, read_model
@@ -132,6 +133,7 @@ def train(
             workers=jobs,
             ray_address=ray,
             gpus_per_job=float(device == "cuda") if gpus is None else gpus,
+            device=device,
         )
         return _train_fleet(each, data or [], output or Path("models"), options, reading, runner)
     if ray or jobs or gpus:
@@ -234,29 +236,37 @@ def export(
         ),
     ] = False,
     max_streams: Annotated[
-        int, typer.Option(help="The GPU profile: streams in one call.")
-    ] = Profile.streams,
+        int | None, typer.Option(help="Streams in one GPU call. Default: by the budget.")
+    ] = None,
     max_windows: Annotated[
-        int, typer.Option(help="The GPU profile: scored rows of each stream in one call.")
-    ] = Profile.windows,
+        int | None, typer.Option(help="Scored rows of each stream in one GPU call. Default: 64.")
+    ] = None,
+    gpu_memory: Annotated[
+        float, typer.Option(metavar="MB", help="The budget for one detector on a GPU.")
+    ] = GPU_MEMORY_MB,
     c: Annotated[
         Path | None,
         typer.Option("--c", metavar="FOLDER", help="Also write a C library with this model."),
     ] = None,
 ) -> None:
     """Write model.onnx, the one file to ship, after checking it against PyTorch."""
-    profile = Profile(max_streams, max_windows)
     onnx_file = model if model.is_file() else model / ONNX_FILE
     if model.is_file():
         read_model(model)
-        if fp16 or not (trt or c) or profile != Profile():
+        is_sized = max_streams not in (None, Profile.streams) or max_windows not in (
+            None,
+            Profile.windows,
+        )
+        if fp16 or not (trt or c) or is_sized or gpu_memory != GPU_MEMORY_MB:
             raise InputError(
                 f"{model} is exported already, so only --trt and --c apply. Give its folder."
             )
     else:
         from calad_edge.model.trained import Model
 
-        exported = Model.load(model).export(fp16=fp16, profile=profile)
+        loaded = Model.load(model)
+        profile = profile_within(loaded.manifest.spec, gpu_memory, max_streams, max_windows)
+        exported = loaded.export(fp16=fp16, profile=profile, gpu_memory_mb=gpu_memory)
         write_bytes(onnx_file, exported.model.data)
         moved = "FP16 moved its test scores by" if fp16 else "It differs from PyTorch by"
         say(
@@ -277,7 +287,12 @@ def export(
         from calad_export.engine import compile_engine
 
         compiled = compile_engine(onnx_file)
+        size = compiled.profile
         state = f"verified on {compiled.verified_on}." if compiled.verified_on else (
             "built, not verified: no GPU is usable here. On the GPU, run `calad-edge verify`."
         )  # fmt: skip
         say(f"Wrote {compiled.path} with {compiled.builder}: {state}")
+        say(
+            f"It needs about {compiled.memory_bytes / 1e6:,.0f} MB of GPU memory beside CUDA's "
+            f"own, for calls of {size.streams} streams of {size.windows} rows."
+        )

@@ -18,15 +18,23 @@ from calad_runtime.links.interface import import_extra
 Job = TypeVar("Job")
 Done = TypeVar("Done")
 RETRIES = 3  # after a worker's death; an error in the job itself would only repeat
+GPU_WORKERS = 2  # each opens a CUDA context of its own, which takes hundreds of MB
 
 
 @dataclass(frozen=True, kw_only=True)
 class Runner:
     """A job carries its data and its result carries the model, so no file system is shared."""
 
-    workers: int | None = None  # default: every core
+    workers: int | None = None  # default: every core, or two for a GPU
     ray_address: str | None = None
     gpus_per_job: float = 0
+    device: str = "cpu"  # of the jobs
+
+    @property
+    def local_workers(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        on_gpu = self.device != "cpu" and _has_gpu()
+        return self.workers or (min(cores or 1, GPU_WORKERS) if on_gpu else cores or 1)
 
     def run(
         self, work: Callable[[Job], Done], jobs: Iterable[Job]
@@ -34,11 +42,7 @@ class Runner:
         """Each job with its result or its error, as they finish. Few jobs are in memory at once."""
         if self.ray_address:
             return self._on_ray(work, iter(jobs))
-        workers = self.workers or (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        workers = self.local_workers
         return (
             ((job, _attempt(work, job)) for job in jobs)
             if workers == 1
@@ -85,6 +89,12 @@ class Runner:
                 yield running.pop(finished), _attempt(ray.get, finished)
         finally:
             ray.shutdown()
+
+
+def _has_gpu() -> bool:
+    import torch
+
+    return torch.cuda.is_available()
 
 
 def _attempt(work: Callable[[Job], Done], job: Job) -> Done | Exception:

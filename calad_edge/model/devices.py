@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -24,15 +25,55 @@ def reproducibly(seed: int, device: torch.device) -> Iterator[None]:
 
     The caller's random state and thread count come back afterwards.
     """
-    threads = torch.get_num_threads()
     with (
         torch.random.fork_rng(devices=[device] if device.type == "cuda" else []),
-        torch.backends.cudnn.flags(enabled=True, deterministic=True, benchmark=False),
         threadpool_limits(1),
+        in_float32(),
+        torch.enable_grad(),
+        ExitStack() as undo,
     ):
+        undo.callback(torch.set_num_threads, torch.get_num_threads())
+        for name, value in (("deterministic", True), ("benchmark", False)):
+            undo.callback(setattr, torch.backends.cudnn, name, getattr(torch.backends.cudnn, name))
+            setattr(torch.backends.cudnn, name, value)
         torch.manual_seed(seed)
         torch.set_num_threads(1)
+        yield
+
+
+@contextmanager
+def in_float32() -> Iterator[None]:
+    """Whatever precision the caller has set, which comes back afterwards.
+
+    Only PyTorch's newer switches are touched: reading an older one raises once both are in use.
+    """
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    with ExitStack() as undo:
+        for own in (backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv):
+            undo.callback(_restore_precision, own, own.fp32_precision)
+            own.fp32_precision = "ieee"
+        undo.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                undo.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
+def exportably() -> Iterator[None]:
+    """The exporter reads cuDNN's older switch, which raises unless the newer ones agree with it."""
+    cudnn: Any = torch.backends.cudnn
+    with in_float32():
         try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+            _ = cudnn.allow_tf32
+        except RuntimeError:  # it runs on the CPU, so this changes no result
+            cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "tf32"
+        yield
+
+
+def _restore_precision(switch: Any, before: str) -> None:
+    switch.fp32_precision = "none"  # so that one which followed its parent does so again
+    if switch.fp32_precision != before:
+        switch.fp32_precision = before

@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from calad_edge.data.messages import Notify
 from calad_edge.data.table import Table
 from calad_edge.method.optimise import Progress, silent
-from calad_edge.model.devices import choose_device, reproducibly
+from calad_edge.model.devices import choose_device, exportably, in_float32, reproducibly
 from calad_edge.model.folder import save_model
 from calad_edge.model.manifest import FORMAT_VERSION, Manifest, read_manifest
 from calad_edge.model.options import Options
@@ -28,6 +28,7 @@ from calad_edge.scorer.scaling import scale_windows
 from calad_edge.scorer.tail import fit_budget
 from calad_export.c_model import pack_model
 from calad_runtime.backends.interface import Profile
+from calad_runtime.backends.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.budget import DEFAULT_PER_MONTH
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.spec import Choices, Spec
@@ -90,7 +91,7 @@ class Model:
     @classmethod
     def load(cls, folder: Path) -> Model:
         manifest = read_manifest(folder)
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), in_float32():
             kind = ChannelScorer if manifest.spec.expectations else Scorer
             scorer = kind(manifest.config, manifest.spec.channels)
         try:
@@ -116,7 +117,14 @@ class Model:
     def save(self, folder: Path) -> None:
         save_model(folder, self.manifest, self.weights)
 
-    def export(self, *, fp16: bool = False, profile: Profile | None = None) -> Exported:
+    @exportably()
+    def export(
+        self,
+        *,
+        fp16: bool = False,
+        profile: Profile | None = None,
+        gpu_memory_mb: float = GPU_MEMORY_MB,
+    ) -> Exported:
         from calad_export.onnx_file import export_onnx
 
         manifest = self.manifest
@@ -131,7 +139,8 @@ class Model:
             native=pack_model(manifest.spec, core_weights(self.scorer))
             if fits_core(self.scorer)
             else None,
-            profile=profile or Profile(),
+            profile=profile or profile_within(manifest.spec, gpu_memory_mb),
+            gpu_memory_mb=gpu_memory_mb,
             fp16_part="network" if fp16 else None,
         )
 

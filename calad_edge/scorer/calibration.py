@@ -49,6 +49,15 @@ def calibrate(
     return torch.cat(scores)
 
 
+@torch.no_grad()
+def largest_pattern(scorer: ChannelScorer, windows: Windows) -> Tensor:
+    """The start of the window whose distances suffer most from rounding, for the self-test."""
+    most = max(1000, FITTED_VALUES // len(scorer.monitored))
+    some = windows[torch.arange(0, len(windows), len(windows) // most + 1, device=windows.device)]
+    norms = [seen.patterns.square().sum(1).amax(1) for seen in _observe(scorer, some)]
+    return some.starts[torch.cat(norms).argmax()[None]]
+
+
 def _observe(scorer: ChannelScorer, windows: Windows) -> Iterator[Observed]:
     for starts in torch.split(windows.starts, BLOCK_WINDOWS):
         batch, newest = windows.cut(starts), windows.series[starts + windows.rows - 1, None]

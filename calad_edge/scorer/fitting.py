@@ -11,7 +11,7 @@ from calad_edge.method.config import Config
 from calad_edge.method.optimise import Progress
 from calad_edge.method.pipeline import learn
 from calad_edge.method.windows import Windows
-from calad_edge.scorer.calibration import calibrate
+from calad_edge.scorer.calibration import calibrate, largest_pattern
 from calad_edge.scorer.module import ChannelScorer, Scorer
 from calad_runtime.spec import Channel
 
@@ -32,12 +32,13 @@ def fit_scorer(
         has_level = torch.tensor([not channel.has_no_level for channel in channels])
     seen, held_out = windows.split(blocks=10, held_out=(2, 7) if config.weighs_evidence else ())
     coefficients, relevant = learn(scorer.network, windows[seen], monitored, config, progress)
-    scorer.example.copy_(windows.cut(windows.starts[:1])[0] / scorer.gain + scorer.centre)
-    later_scores = None
+    later_scores, example = None, windows.starts[:1]
     if isinstance(scorer, ChannelScorer):
         progress("Normal patterns", 0, 1)
         later_scores = calibrate(scorer, windows, windows[held_out], has_level)
+        example = largest_pattern(scorer, windows)
         progress("Normal patterns", 1, 1)
+    scorer.example.copy_(windows.cut(example)[0] / scorer.gain + scorer.centre)
     return Fitted(scorer.eval(), coefficients, relevant, later_scores)
 
 

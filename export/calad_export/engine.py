@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from calad_runtime.backends.choice import within_memory
 from calad_runtime.backends.cuda import Cuda
-from calad_runtime.backends.engine import EngineCache, build_engine, import_tensorrt
+from calad_runtime.backends.engine import (
+    EngineCache,
+    build_engine,
+    check_fit,
+    import_tensorrt,
+    new_logger,
+)
+from calad_runtime.backends.interface import Profile
+from calad_runtime.backends.memory import buffer_bytes, needed_bytes
 from calad_runtime.backends.tensorrt import TensorRT
 from calad_runtime.errors import BackendError
-from calad_runtime.model_file import read_model
+from calad_runtime.model_file import ModelFile, read_model
 
 
 @dataclass(frozen=True)
@@ -17,6 +26,8 @@ class Compiled:
     path: Path
     builder: str
     verified_on: str | None  # the GPU on which it passed the self-test
+    memory_bytes: int = 0  # activations, weights and our buffers
+    profile: Profile = field(default_factory=Profile)
 
 
 def compile_engine(onnx_file: Path) -> Compiled:
@@ -25,8 +36,21 @@ def compile_engine(onnx_file: Path) -> Compiled:
         cuda = Cuda()
     except BackendError:
         cuda = None
-    plan = build_engine(trt, model)
+
+    def compile_at(model: ModelFile) -> Compiled:
+        cache = EngineCache(onnx_file, model, trt, cuda.gpu if cuda else "no GPU")
+        plan = build_engine(trt, model, logger := new_logger(trt))
+        if cuda:
+            TensorRT(trt, cuda, plan, model, cache).close()
+        memory_bytes = (
+            logger.activation_bytes + len(plan) + buffer_bytes(model.spec, model.profile)
+            if logger.activation_bytes
+            else needed_bytes(model.spec, model.profile)
+        )
+        builder = f"{trt.__name__} {trt.__version__}"
+        gpu = cuda.gpu if cuda else None
+        return Compiled(cache.store(plan), builder, gpu, memory_bytes, model.profile)
+
     if cuda:
-        TensorRT(trt, cuda, plan, model).close()
-    path = EngineCache(onnx_file, model, trt, cuda.gpu if cuda else "no GPU").store(plan)
-    return Compiled(path, f"{trt.__name__} {trt.__version__}", cuda.gpu if cuda else None)
+        check_fit(trt, cuda)
+    return within_memory(compile_at, model)

@@ -13,14 +13,15 @@ from torch import nn
 
 from calad_export.tracing import to_graph
 from calad_runtime.backends.interface import Outputs, Profile, Singles
+from calad_runtime.backends.memory import GPU_MEMORY_MB
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
 from calad_runtime.errors import ModelError
 from calad_runtime.model_file import ModelFile, parse_model, seal
-from calad_runtime.self_test import TOLERANCE, SelfTest, deviation, summary
+from calad_runtime.self_test import SelfTest, deviation, summary
 from calad_runtime.spec import ABSENT, Spec
 
 CHECKED_SHAPES = ((1, 1), (1, 7), (3, 1), (5, 4))  # (streams, windows); none is the traced one
-MOST_FP16_SHIFT = 0.1
+MOST_SHIFT, MOST_FP16_SHIFT = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ def export_onnx(
     relevance: tuple[float, ...],
     architecture: Hashable,
     profile: Profile,
+    gpu_memory_mb: float = GPU_MEMORY_MB,
     fp16_part: str | None = None,
     format_version: int = 1,
     native: bytes | None = None,
@@ -57,7 +59,7 @@ def export_onnx(
         series, np.concatenate([summary(backend.run(piece))[0] for piece in pieces])
     )
 
-    allowed, worst = MOST_FP16_SHIFT if fp16_part else TOLERANCE["fp32"], 0.0
+    allowed, worst = MOST_FP16_SHIFT if fp16_part else MOST_SHIFT, 0.0
     for inputs in [*pieces, *(self_test.tile(*shape, spec.window)[0] for shape in CHECKED_SHAPES)]:
         with torch.no_grad():
             expected = summary(
@@ -83,6 +85,7 @@ def export_onnx(
         relevance=relevance,
         precision=precision,
         profile=profile,
+        gpu_memory_mb=gpu_memory_mb,
         self_test=self_test,
         format_version=format_version,
         native=native,

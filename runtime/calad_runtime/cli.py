@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import signal
 import sys
@@ -29,7 +30,7 @@ from calad_runtime.links.settings import Machine, Settings, read_site
 from calad_runtime.links.site import Site
 from calad_runtime.links.status import metrics_of, page_of
 from calad_runtime.model_file import ONNX_FILE
-from calad_runtime.verify import verify
+from calad_runtime.verify import examine, verify
 
 WATCH_HELP = "Score a live source, and write events as JSON Lines."
 VERIFY_HELP = "Check the installation, then each backend's results and speed."
@@ -60,11 +61,15 @@ def _verify_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="A folder or an .onnx file. Default: ./model, if it is there.",
     )
+    parser.add_argument("--json", action="store_true", help="Print one report, to send to us.")
 
 
 def _verify(given: argparse.Namespace) -> int:
     model = given.model or (Path("model") if Path("model", ONNX_FILE).exists() else None)
-    return 0 if verify(model, print) else 1
+    if not given.json:
+        return 0 if verify(model, print) else 1
+    print(json.dumps(found := examine(model), indent=2))
+    return 1 if found["problems"] else 0
 
 
 def _watch_options(parser: argparse.ArgumentParser) -> None:
@@ -183,7 +188,8 @@ def _watch(given: argparse.Namespace) -> int:
         )
     first = next(iter(site.watches.values()))
     what = f"{len(site.watches)} machine(s)" if given.site else f"from row {first.stream.rows}"
-    lines = [*problems, f"Watching {what}, with the {first.detector.backend} backend."]
+    lines = [*problems, *commands.about_unused_gpu(first.detector)]
+    lines.append(f"Watching {what}, with the {first.detector.backend} backend.")
     sys.stderr.write("".join(f"{line}\n" for line in lines))
     handlers = dict.fromkeys(("SIGTERM", "SIGINT"), lambda *_: site.stop.set())
     handlers["SIGHUP"] = lambda *_: setattr(site, "saves_soon", True)

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from calad_runtime.arrays import Floats, Ints
+from calad_runtime.backends.choice import GPU_BACKENDS
+from calad_runtime.backends.cuda import has_driver
 from calad_runtime.detector import Detector
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.inputs import iso, seconds
@@ -45,6 +47,13 @@ def exit_code(command: Callable[[], int | None]) -> int:
         message = "The memory ran out. Give less data at a time."
     print(f"Error: {message}", file=sys.stderr)
     return 2
+
+
+def about_unused_gpu(detector: Detector) -> list[str]:
+    """Why `auto` scores on the CPU, on a machine that has an NVIDIA driver."""
+    if detector.backend in GPU_BACKENDS or not detector.passed_over or not has_driver():
+        return []
+    return [f"The GPU is not used. {name}: {detector.passed_over[name]}" for name in GPU_BACKENDS]
 
 
 def parse_threshold(text: str | None) -> Threshold | None:

@@ -15,3 +15,7 @@ class ModelError(CaladError, ValueError):
 
 class BackendError(CaladError, RuntimeError):
     """A backend is not installed, cannot start, or failed."""
+
+
+class GpuMemoryError(BackendError):
+    """The GPU's memory ran out, so a smaller profile may work."""

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from calad_runtime.backends.interface import Profile
+from calad_runtime.backends.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.errors import ModelError
 from calad_runtime.files import PathLike, check_version, read_bytes
 from calad_runtime.self_test import SelfTest
@@ -19,7 +20,7 @@ from calad_runtime.wire import wire_fields
 FORMAT_VERSION = 2
 ONNX_FILE = "model.onnx"
 MANIFEST_FILE = "manifest.json"
-NATIVE_KEY = "calad.native"
+NATIVE_KEY, BUDGET_KEY = "calad.native", "calad.gpu_memory_mb"
 CHECKSUM_KEY, UNSEALED = "calad.sha256", "0" * 64
 
 # Field numbers of onnx.proto. Walking them here spares a device the onnx package.
@@ -50,6 +51,7 @@ class ModelFile:
     precision: str
     profile: Profile
     self_test: SelfTest
+    gpu_memory_mb: float = GPU_MEMORY_MB  # the budget that the profile was made for
     checksum: str = UNSEALED
     format_version: int = 1
     native: bytes | None = None  # the same model, as data for the compiled core
@@ -64,6 +66,7 @@ class ModelFile:
             "calad.relevance": json.dumps(self.relevance),
             "calad.precision": self.precision,
             "calad.profile": json.dumps(asdict(self.profile)),
+            BUDGET_KEY: json.dumps(self.gpu_memory_mb),
             "calad.self_test": self.self_test.to_json(),
             CHECKSUM_KEY: self.checksum,
         }
@@ -107,13 +110,17 @@ def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
         check_version(version := int(metadata["calad.format_version"]), FORMAT_VERSION, origin)
         _refuse_foreign(memoryview(data), "model")
         spec = Spec.from_dict(json.loads(metadata["calad.spec"]))
+        profile = Profile(**json.loads(metadata["calad.profile"]))
+        if BUDGET_KEY not in metadata and profile == Profile():  # nobody chose it
+            profile = profile_within(spec, GPU_MEMORY_MB)
         return ModelFile(
             data=data,
             spec=spec,
             source=metadata["calad.source"],
             relevance=tuple(json.loads(metadata["calad.relevance"])),
             precision=metadata["calad.precision"],
-            profile=Profile(**json.loads(metadata["calad.profile"])),
+            profile=profile,
+            gpu_memory_mb=float(metadata.get(BUDGET_KEY, GPU_MEMORY_MB)),
             self_test=SelfTest.from_json(metadata["calad.self_test"], len(spec.channels)),
             checksum=metadata[CHECKSUM_KEY],
             format_version=version,

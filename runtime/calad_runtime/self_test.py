@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,14 @@ from calad_runtime.backends.interface import Backend, Outputs, Singles
 from calad_runtime.errors import BackendError
 from calad_runtime.spec import Spec
 
-TOLERANCE = {"fp32": 0.02, "fp16": 0.05}  # of a score plus the threshold
+# Of a score plus the threshold. Honest rounding stays below 0.1%; TF32 does not, where it harms.
+TOLERANCE = {"fp32": 0.003, "fp16": 0.05}
+
+ADVICE = {
+    "fp32": "If it computes in TF32, set NVIDIA_TF32_OVERRIDE=0. Else use another backend, or "
+    "another version of it.",
+    "fp16": "Use another backend, or a model exported without --fp16.",
+}
 
 
 @dataclass(frozen=True)
@@ -23,31 +31,39 @@ class SelfTest:
     series: Singles  # (rows, channels)
     expected: Singles  # (rows, 4): `summary` of the window that starts at each row
 
-    def tile(self, streams: int, windows: int, window: int) -> tuple[Singles, Singles]:
+    def tile(
+        self, streams: int, windows: int, window: int, first: int | None = None
+    ) -> tuple[Singles, Singles]:
         """An input of that shape, and its expected summary. Every stream starts elsewhere."""
-        starts = len(self.series) // 2 + 37 * np.arange(streams)[:, None]
+        first = len(self.series) // 2 if first is None else first
+        starts = first + 37 * np.arange(streams)[:, None]
         rows = (starts + np.arange(windows + window - 1)) % len(self.series)
         return self.series[rows], self.expected[rows[:, :windows]]
 
     def check(self, backend: Backend, spec: Spec, precision: str) -> float:
-        """The backend's largest deviation, at several shapes. Raises if that is too large."""
-        most, worst = backend.profile, 0.0
+        """The backend's largest deviation. Raises if that is too large."""
+        worst = 0.0
+        for series, expected in self._trials(backend, spec.window):
+            found = deviation(summary(backend.run(series)), expected, spec, TOLERANCE[precision])
+            if not found <= TOLERANCE[precision]:
+                raise BackendError(
+                    f"The {backend.name} backend computes wrong results: at shape {series.shape} "
+                    f"it misses the model's self-test by {found:.2%}. {ADVICE[precision]}"
+                )
+            worst = max(worst, found)
+        return worst
+
+    def _trials(self, backend: Backend, window: int) -> Iterator[tuple[Singles, Singles]]:
+        """The corners of the profile; then every window of the loop."""
+        most = backend.profile
         for streams, windows in dict.fromkeys(
             [(1, 1), (3, 5), (1, most.windows), (most.streams, 1), (most.streams, most.windows)]
         ):
             windows = min(windows, most.windows)
             streams = min(streams, most.streams, max(1, backend.batch_windows // windows))
-            series, expected = self.tile(streams, windows, spec.window)
-            found = deviation(summary(backend.run(series)), expected, spec, TOLERANCE[precision])
-            if not found <= TOLERANCE[precision]:
-                raise BackendError(
-                    f"The {backend.name} backend computes wrong results: "
-                    f"at shape {series.shape} it "
-                    f"misses the model's self-test by {found:.1%}. Use another backend, another "
-                    "version of it, or a model exported without --fp16."
-                )
-            worst = max(worst, found)
-        return worst
+            yield self.tile(streams, windows, window)
+        for first in range(0, len(self.series), most.windows):
+            yield self.tile(1, min(most.windows, len(self.series)), window, first)
 
     def to_json(self) -> str:
         arrays = {"series": self.series, "expected": self.expected}

@@ -73,7 +73,34 @@ def test_the_estimator_and_the_commands_carry_conditions(cli):
     assert "a condition" not in cli("score", "data.csv", "-o", "s.csv").err
 
 
-NOT_APPLICABLE = {}
+TOO_FEW_ROWS = "It fits on a few dozen rows, and training needs several windows."
+IN_TIME = "A row's score depends on the rows before it."
+OWN_WORDS = "Bad input is an InputError, which names the cause in our own words."
+NOT_APPLICABLE = {
+    **dict.fromkeys(
+        (
+            "check_dict_unchanged",
+            "check_dont_overwrite_parameters",
+            "check_estimators_dtypes",
+            "check_estimators_fit_returns_self",
+            "check_estimators_overwrite_params",
+            "check_estimators_pickle",
+            "check_f_contiguous_array_estimator",
+            "check_fit2d_1feature",
+            "check_fit2d_1sample",
+            "check_fit2d_predict1d",
+            "check_fit_score_takes_y",
+            "check_n_features_in_after_fitting",
+            "check_pipeline_consistency",
+            "check_readonly_memmap_input",
+        ),
+        TOO_FEW_ROWS,
+    ),
+    "check_methods_sample_order_invariance": IN_TIME,
+    "check_methods_subset_invariance": IN_TIME,
+    "check_dtype_object": OWN_WORDS,
+    "check_estimators_empty_data_messages": OWN_WORDS,
+}
 
 
 @pytest.mark.slow

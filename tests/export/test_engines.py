@@ -1,5 +1,8 @@
 """Real TensorRT. Building needs no GPU; only the tests marked `gpu` run an engine."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +11,10 @@ from calad_edge import CALAD
 from calad_edge.model.trained import Model
 from calad_runtime import BackendError, Detector, Profile
 from calad_runtime.backends.cuda import require_driver
-from calad_runtime.backends.engine import import_tensorrt
+from calad_runtime.backends.engine import build_engine, import_tensorrt, new_logger
+from calad_runtime.backends.memory import buffer_bytes
+from calad_runtime.detector import LIVE_PROFILE
+from calad_runtime.model_file import read_model
 from support import faulty_pump, package, pump
 
 
@@ -24,7 +30,9 @@ needs_gpu = pytest.mark.skipif(not has_gpu(), reason="there is no NVIDIA GPU")
 
 def test_export_says_whether_the_engine_was_verified(cli, model):
     package("tensorrt_rtx")
-    assert ("built, not verified" in cli("export", model / "model.onnx", "--trt").out) != has_gpu()
+    said = cli("export", model / "model.onnx", "--trt").out
+    assert ("built, not verified" in said) != has_gpu()
+    assert 20 < int(re.search(r"about (\d+) MB", said)[1]) < 1000
     (engine,) = model.glob("*.engine")
     assert engine.stat().st_size > 10_000
 
@@ -42,6 +50,21 @@ def test_engines_build_in_fp32_and_fp16(cli, tmp_path, preset, channels):
         cli("export", "--trt", *precision)
         (engine,) = (tmp_path / "model").glob("*.engine")
         assert engine.stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [55, 500])
+def test_the_builders_activation_memory_keeps_to_the_budget(tmp_path, channels):
+    package("tensorrt_rtx")
+    values = np.random.default_rng(0).normal(size=(400, channels))
+    model, trt = (
+        read_model(CALAD(window=64, max_steps=1).fit(values).save(tmp_path)),
+        import_tensorrt(),
+    )
+    for profile, least_mb, most_mb in ((model.profile, 500, 1000), (LIVE_PROFILE, 1, 30)):
+        build_engine(trt, replace(model, profile=profile), logger := new_logger(trt))
+        taken_bytes = logger.activation_bytes + buffer_bytes(model.spec, profile)
+        assert least_mb < taken_bytes / 1e6 < most_mb
 
 
 @pytest.mark.gpu

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from calad_edge.model.trained import Model
 from calad_export import onnx_file
 from calad_runtime import Detector, ModelError
+from calad_runtime.backends.memory import needed_bytes
 from calad_runtime.model_file import parse_model, read_model, seal
 from support import ROOT, V1, as_csv, faulty_pump, pump
 
@@ -110,3 +111,10 @@ def test_a_damaged_folder_is_refused_or_means_the_same(model, place, flip, patte
         assert pattern == "*.json" and manifest == Model.load(V1 / "model").manifest
     finally:
         path.write_bytes(data)
+
+
+def test_the_gpu_budget_sets_the_profile_and_is_stored(cli, model):
+    cli("export", "--gpu-memory", 100)
+    found = read_model(model)
+    assert found.gpu_memory_mb == 100 and 80e6 < needed_bytes(found.spec, found.profile) <= 100e6
+    assert "too small" in cli("export", "--gpu-memory", 1, code=2).err

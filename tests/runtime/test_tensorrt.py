@@ -4,17 +4,18 @@ import gc
 import json
 import re
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import fake_gpu
-from calad_runtime import BackendError, Detector, Profile, verify
+from calad_runtime import BackendError, Detector, Profile, commands, verify
 from calad_runtime.backends import engine, onnx_runtime
 from calad_runtime.backends.cuda import require_driver
 from calad_runtime.cli import main
-from support import ROOT, faulty_pump, pump, shared
+from support import ROOT, faulty_pump, outline, pump, shared
 
 SMALL = Profile(streams=4, windows=16)
 
@@ -28,6 +29,7 @@ def trt(monkeypatch):
     yield module
     gc.collect()
     assert not (cuda.device or cuda.pinned or cuda.streams or module._alive), "something leaked"
+    assert not (cuda.events or cuda.graphs), "something leaked"
 
 
 @pytest.fixture
@@ -111,9 +113,101 @@ def test_an_engine_that_is_wrong_at_one_shape_is_never_used_or_kept(trt, model, 
 
 
 def test_out_of_memory_names_the_fix(trt, model):
-    trt._cuda.free_bytes = 3000
-    with pytest.raises(BackendError, match=r"out of memory.*--max-streams"):
+    trt._cuda.free_bytes = 300
+    with pytest.raises(BackendError, match=r"out of memory.*--gpu-memory"):
         load(model)
+
+
+@pytest.mark.parametrize("short_of", ["activations", "buffers"])
+def test_a_smaller_profile_is_tried_when_memory_runs_out(trt, model, detector, short_of):
+    if short_of == "buffers":
+        trt._cuda.free_bytes = 200_000
+    else:
+        trt._most_windows = 500
+    with pytest.warns(UserWarning, match="no room"), load(model, profile=Profile(64, 64)) as gpu:
+        assert outline(gpu.score(faulty_pump()).events) == outline(
+            detector.score(faulty_pump()).events
+        )
+
+
+def test_a_live_stream_asks_for_little_memory(trt, model):
+    trt._most_windows = 16
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        Detector.load(model, "tensorrt", live=True).close()
+
+
+def test_copies_overlap_with_compute(trt, model):
+    with load(model) as gpu:
+        (log := trt._cuda.log).clear()
+        gpu.scorer.backend.run(np.zeros((3 * SMALL.streams, 40, 4), np.float32))
+        steps = [kind for kind, _ in log]
+        streams = {kind: {stream for own, stream in log if own == kind} for kind in steps}
+    assert steps == (["in", "compute"] + ["out"] * 4) * 3 + ["wait"] * 4
+    assert len(streams["in"]) == 3 and len(streams["compute"] - streams["in"]) == 1
+
+
+@pytest.mark.parametrize("can_capture", [True, False])
+def test_a_repeated_small_call_becomes_a_graph(trt, model, detector, can_capture):
+    trt._cuda.can_capture, values = can_capture, faulty_pump(340)
+    with load(model) as gpu:
+        stream, scores = gpu.stream(), []
+        for first, end in ((0, 100), (100, 340)):  # the block between them changes the shape
+            scores += stream.push(values[first : end - 20]).score.tolist()
+            trt._cuda.log.clear()
+            scores += [stream.push(row).score[0] for row in values[end - 20 : end]]
+            assert [kind for kind, _ in trt._cuda.log].count("graph") == 18 * can_capture
+    np.testing.assert_allclose(scores, detector.score(values).score, atol=1e-3)
+
+
+def test_tensorrt_rtx_keeps_its_kernels_and_leaves_an_rtx_20_to_the_classic_one(trt, model):
+    trt.__name__ = "tensorrt_rtx"
+    load(model).close()
+    load(model).close()
+    assert trt._kernels == [b"compiled kernels"]
+    trt._cuda.capability = 7, 5
+    with pytest.raises(BackendError, match=r"SM 7\.5.*pip install tensorrt cuda"):
+        load(model)
+
+
+def test_commands_say_why_auto_passed_over_a_gpu(model, no_gpu, monkeypatch):
+    detector = Detector.load(model)
+    assert commands.about_unused_gpu(detector) == []
+    monkeypatch.setattr(commands, "has_driver", lambda: True)
+    first, second = commands.about_unused_gpu(detector)
+    assert detector.passed_over["tensorrt"] in first and detector.passed_over["cuda"] in second
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pips_cuda_libraries_are_loaded_quietly_and_a_missing_one_is_named(
+    model, no_gpu, monkeypatch, capsys
+):
+    ort = onnx_runtime.import_onnxruntime()
+    monkeypatch.setattr(onnx_runtime, "require_driver", lambda: 13000)
+    monkeypatch.setattr(ort, "get_available_providers", lambda: [onnx_runtime.CUDA_PROVIDER])
+    monkeypatch.setattr(ort, "preload_dlls", lambda: print("No libcudart"), raising=False)
+    with pytest.raises(BackendError, match=r"No libcudart.*\[cuda,cudnn\]"):
+        Detector.load(model, "cuda")
+    assert "libcudart" not in capsys.readouterr().out
+
+
+def test_one_report_has_the_gpu_beside_the_cpu(trt, model, capsys):
+    main(["verify", str(model), "--json"])
+    report = json.loads(capsys.readouterr().out)
+    gpu, cpu = (report["backends"][name] for name in ("tensorrt", "cpu"))
+    assert report["auto"] == "tensorrt" and gpu["deviation"] < 1e-3
+    assert gpu["times_one_cpu_core"] == round(gpu["windows_per_s"] / cpu["windows_per_s"], 2)
+
+
+@pytest.mark.parametrize("is_jetson", [False, True])
+def test_the_advice_for_an_old_driver_fits_the_machine(monkeypatch, tmp_path, is_jetson):
+    installed = {"onnxruntime-gpu": "1.32.0", "tensorrt-cu13": "11.4", "torch": "2.13.0+cpu"}
+    monkeypatch.setattr(verify, "_version", installed.get)
+    monkeypatch.setattr(verify, "require_driver", lambda: 12060)
+    monkeypatch.setattr(verify, "TEGRA", tmp_path if is_jetson else tmp_path / "absent")
+    (problem,) = verify.examine(None)["problems"]
+    assert ("JetPack" in problem, "tensorrt-cu12" in problem) == (is_jetson, not is_jetson)
+    assert is_jetson or problem.endswith("pip uninstall onnxruntime-gpu tensorrt-cu13")
 
 
 def test_a_failed_launch_gives_its_reason_and_the_next_call_works(trt, model):
@@ -132,11 +226,12 @@ def test_the_fake_rejects_what_a_device_would(trt, model):
     with load(model) as gpu:
         backend = gpu.scorer.backend
         with pytest.raises(BackendError, match="could not take shape"):
-            backend.run(np.zeros((SMALL.streams + 1, 40, 4), np.float32))
+            backend.run(np.zeros((backend.profile.streams + 1, 40, 4), np.float32))
+        assert not backend._objects[-1].set_input_shape("series", (SMALL.streams + 1, 40, 4))
         with pytest.raises(AssertionError, match="no input shape"):
             backend._objects[-1].execute_async_v3(1)
-        backend._objects[-1].set_input_shape("series", (1, 40, 4))
-        backend._buffers["score"].free()
+        backend._bind(backend._lanes[0], (1, 40, 4))
+        backend._lanes[0].buffers["score"].free()
         with pytest.raises(AssertionError, match="was freed"):
             backend._objects[-1].execute_async_v3(1)
 

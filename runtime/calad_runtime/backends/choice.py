@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from calad_runtime.backends.interface import Backend
+from calad_runtime.backends.memory import smaller
 from calad_runtime.backends.native import Core, Native
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
 from calad_runtime.backends.tensorrt import open_tensorrt
-from calad_runtime.errors import BackendError, InputError
+from calad_runtime.errors import BackendError, GpuMemoryError, InputError
 from calad_runtime.model_file import ModelFile
 
-BACKENDS = ("tensorrt", "cuda", "native", "cpu")  # best first
+GPU_BACKENDS = ("tensorrt", "cuda")
+BACKENDS = (*GPU_BACKENDS, "native", "cpu")  # best first
+Made = TypeVar("Made")
 
 
 def open_backend(
@@ -47,15 +54,45 @@ def core_for(backend: Backend, model: ModelFile) -> Core | None:
         return None
 
 
+def within_memory(make: Callable[[ModelFile], Made], model: ModelFile) -> Made:
+    """Tries smaller profiles while the GPU's memory runs out, and says so."""
+    profile = model.profile
+    while True:
+        try:
+            made = make(replace(model, profile=profile))
+            break
+        except GpuMemoryError:
+            if (less := smaller(profile)) is None:
+                raise
+            profile = less
+    if profile != model.profile:
+        warnings.warn(
+            f"The GPU has no room for {model.profile}, so it runs {profile}. To spare the tries, "
+            "export with a smaller --gpu-memory.",
+            stacklevel=2,
+        )
+    return made
+
+
 def _open(name: str, model: ModelFile, path: Path | None, threads: int) -> Backend:
     if name == "tensorrt":
-        return open_tensorrt(model, path)
-    if name == "native":
-        model.self_test.check(native := Native(model, threads), model.spec, model.precision)
-        return native
-    backend = OnnxRuntime(
-        model.data, threads=threads, gpu_profile=model.profile if name == "cuda" else None
-    )
+        return within_memory(lambda own: open_tensorrt(own, path), model)
     if name == "cuda":
+        return within_memory(
+            lambda own: _tested(
+                OnnxRuntime(own.data, threads=threads, gpu_profile=own.profile), own
+            ),
+            model,
+        )
+    if name == "native":
+        return _tested(Native(model, threads), model)
+    return OnnxRuntime(model.data, threads=threads)
+
+
+def _tested(backend: Backend, model: ModelFile) -> Backend:
+    try:
         model.self_test.check(backend, model.spec, model.precision)
+    except BackendError:
+        backend.close()
+        raise
     return backend

@@ -5,20 +5,25 @@ from __future__ import annotations
 import glob
 import hashlib
 import importlib
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, Cuda
 from calad_runtime.backends.interface import INPUT
-from calad_runtime.errors import BackendError
+from calad_runtime.errors import BackendError, GpuMemoryError
 from calad_runtime.files import write_bytes
 from calad_runtime.model_file import ModelFile
 
 INSTALL = (
-    "TensorRT is not installed. For a datacenter GPU run: pip install tensorrt cuda-bindings\n"
-    "For an RTX card run: pip install tensorrt-rtx cuda-bindings\n"
+    "TensorRT is not installed. For most GPUs run: pip install tensorrt cuda-bindings\n"
+    "For an RTX 30, 40 or 50 card this is smaller: pip install tensorrt-rtx cuda-bindings\n"
     "On a Jetson, use the one that JetPack brings: python3 -m venv --system-site-packages"
 )
+
+CREATE_CONTEXT = "create a context"  # which is when it reserves its memory
+RTX_CAPABILITIES = {(8, 0), (8, 6), (8, 9), (12, 0), (12, 1)}  # that its default engine serves
 
 
 def import_tensorrt() -> Any:
@@ -37,6 +42,13 @@ def import_tensorrt() -> Any:
     raise BackendError("\n".join([*broken, INSTALL]))
 
 
+def check_fit(trt: Any, cuda: Cuda) -> None:
+    if trt.__name__ == "tensorrt_rtx" and cuda.capability not in RTX_CAPABILITIES:
+        raise BackendError(
+            f"TensorRT-RTX does not serve the {cuda.gpu}. Run: pip install tensorrt cuda-bindings"
+        )
+
+
 def new_logger(trt: Any) -> Any:
     """TensorRT fails by returning None, and tells only its logger why."""
 
@@ -44,26 +56,28 @@ def new_logger(trt: Any) -> Any:
         def __init__(self) -> None:
             trt.ILogger.__init__(self)
             self.errors: list[str] = []
+            self.activation_bytes = 0
 
         def log(self, severity: Any, message: str) -> None:
             if int(severity) <= int(trt.Logger.ERROR):
                 self.errors = [*self.errors[-2:], message]
+            elif found := re.search(r"Total Activation Memory: (\d+)", message):
+                self.activation_bytes = int(found[1])
 
     return Logger()
 
 
 def demand(result: Any, what: str, logger: Any) -> Any:
     if result is None or result is False:
-        cause = " ".join(logger.errors) or "It gave no reason."
-        raise BackendError(
-            f"TensorRT could not {what}. {cause} If the GPU is out of memory, export with a "
-            "smaller --max-streams or --max-windows."
-        )
+        cause, logger.errors = " ".join(logger.errors) or "It gave no reason.", []
+        if what == CREATE_CONTEXT or LACKS_MEMORY.search(cause):
+            raise GpuMemoryError(f"TensorRT could not {what}. {cause} {OUT_OF_MEMORY}")
+        raise BackendError(f"TensorRT could not {what}. {cause} Run `calad-runtime verify`.")
     return result
 
 
-def build_engine(trt: Any, model: ModelFile) -> bytes:
-    logger = new_logger(trt)
+def build_engine(trt: Any, model: ModelFile, logger: Any = None) -> bytes:
+    logger = logger or new_logger(trt)
     try:
         builder = trt.Builder(logger)
     except (TypeError, RuntimeError) as error:  # classic TensorRT, without a GPU
@@ -100,6 +114,7 @@ class EngineCache:
         self._folder, self._stem = path.parent, path.stem
         self._of_model = f"{path.stem}.{model.checksum[:12]}-"
         self._prefix = f"{self._of_model}{key}-"
+        self.kernels = self._folder / f"{self._of_model}{key}.kernels"  # TensorRT-RTX's
 
     def load(self) -> bytes | None:
         for path in self._engines():
@@ -121,6 +136,10 @@ class EngineCache:
         for path in outdated:
             if path != kept:
                 path.unlink(missing_ok=True)
+                if not path.name.startswith(self._of_model):
+                    path.with_name(f"{path.name.rpartition('-')[0]}.kernels").unlink(
+                        missing_ok=True
+                    )
         return kept
 
     def _engines(self) -> list[Path]:

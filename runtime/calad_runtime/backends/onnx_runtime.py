@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import io
 import os
+from contextlib import redirect_stdout
 from typing import Any
 
-from calad_runtime.backends.cuda import require_driver
+from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, require_driver
 from calad_runtime.backends.interface import INPUT, Outputs, Profile, Singles
-from calad_runtime.errors import BackendError
+from calad_runtime.errors import BackendError, GpuMemoryError
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
-CUDA_OPTIONS = {"use_tf32": "0", "device_id": "0"}
+# By default its arena grows in powers of two, which can double what a profile needs.
+CUDA_OPTIONS = {"use_tf32": "0", "device_id": "0", "arena_extend_strategy": "kSameAsRequested"}
+LIBRARIES = 'For its CUDA and cuDNN libraries, run: pip install "onnxruntime-gpu[cuda,cudnn]"'
 CPU_WINDOWS = 96  # per call and thread; more would fall out of the processor's cache
 NO_TELEMETRY = "ORT_DISABLE_TELEMETRY"  # read once, at import
 FATAL_ONLY = 4  # its errors reach us as exceptions, and a host program's log stays its own
@@ -29,8 +33,10 @@ class OnnxRuntime:
         if gpu_profile and CUDA_PROVIDER not in ort.get_available_providers():
             raise BackendError(
                 "This ONNX Runtime has no CUDA provider. Run: pip uninstall onnxruntime "
-                "onnxruntime-gpu, then: pip install onnxruntime-gpu"
+                "onnxruntime-gpu, then: "
+                'pip install "onnxruntime-gpu[cuda,cudnn]"'
             )
+        complaints = _preload(ort) if gpu_profile else ""
         options = ort.SessionOptions()
         options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
         options.log_severity_level = FATAL_ONLY
@@ -38,14 +44,12 @@ class OnnxRuntime:
         try:
             self._session = ort.InferenceSession(graph, options, providers, enable_fallback=False)
         except Exception as error:  # its errors share no narrower base
-            raise BackendError(
-                f"ONNX Runtime cannot load the model: {error}. Upgrade it."
-            ) from error
+            fix = f"{complaints} {LIBRARIES}".strip() if gpu_profile else "Upgrade it."
+            raise self._failure(f"ONNX Runtime cannot load the model: {error}.", fix) from error
         self._session.disable_fallback()
         if gpu_profile and CUDA_PROVIDER not in self._session.get_providers():
             raise BackendError(
-                "ONNX Runtime's CUDA provider did not start. Install the CUDA and cuDNN libraries "
-                'that it needs: pip install "onnxruntime-gpu[cuda,cudnn]"'
+                f"ONNX Runtime's CUDA provider did not start. {complaints} {LIBRARIES}"
             )
 
     def run(self, series: Singles) -> Outputs:
@@ -54,10 +58,25 @@ class OnnxRuntime:
         try:
             return Outputs(*self._session.run(Outputs._fields, {INPUT: series}))
         except Exception as error:
-            raise BackendError(f"ONNX Runtime failed at shape {series.shape}: {error}") from error
+            fix = LIBRARIES if "cudnn" in str(error).lower() else "Run `calad-runtime verify`."
+            raise self._failure(
+                f"ONNX Runtime failed at shape {series.shape}: {error}.", fix
+            ) from error
 
     def close(self) -> None:
         self._session = None
+
+    def _failure(self, cause: str, fix: str) -> BackendError:
+        if self.name == "cuda" and LACKS_MEMORY.search(cause):
+            return GpuMemoryError(f"{cause} {OUT_OF_MEMORY}")
+        return BackendError(f"{cause} {fix}")
+
+
+def _preload(ort: Any) -> str:
+    """Pip's CUDA libraries are on no search path. Returns what it says of those that it lacks."""
+    with redirect_stdout(io.StringIO()) as printed:
+        getattr(ort, "preload_dlls", lambda: None)()
+    return " ".join(printed.getvalue().split())[:400]
 
 
 def import_onnxruntime(package: str = "onnxruntime") -> Any:
