@@ -50,11 +50,12 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
         ("leak", "pressure"),
         ("cooler", "temperature"),
         ("oscillates", "(flow|motor_current)"),
+        ("slow wear", r"motor_current is \S+ above the expected"),
     ):
         assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)
     assert (
         "simulated" in ran.stdout
-        and ran.stdout.count("false alarm") <= 4
+        and ran.stdout.count("false alarm") <= 1
         and (folder / "report.html").exists()
     )
 

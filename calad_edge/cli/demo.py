@@ -8,7 +8,7 @@ import typer
 
 from calad_edge.cli import shared
 from calad_edge.cli.scoring import write_report
-from calad_edge.cli.shared import notify, say
+from calad_edge.cli.shared import say
 from calad_edge.cli.training import export, train_model
 from calad_edge.model.options import Options
 from calad_runtime import Event, InputError
@@ -56,7 +56,7 @@ def demo(
     export(model)
     with shared.open_detector(model, "auto") as detector:
         table = replace(read_table(faulty), labels=later.labels)
-        result = score_table(detector, table, notify)
+        result = score_table(detector, table, lambda _: None)  # the report says the same
         with atomic_write(output / "scores.csv") as file:
             writing.write_scores(file, [(table, result)], detector.channels)
         lines, unexplained = [], list(result.events)
@@ -74,6 +74,5 @@ def demo(
 
 
 def _alarm(event: Event) -> tuple[str, str]:
-    return str(iso(event.start_s))[5:16], event.message if event.kind == "condition" else ", ".join(
-        event.channels[:2]
-    )
+    blame = event.message if event.kind == "condition" else ", ".join(event.channels[:2])
+    return str(iso(event.start_s))[5:16], blame

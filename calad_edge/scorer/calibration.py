@@ -9,6 +9,7 @@ from torch import Tensor
 
 from calad_edge.method.windows import BLOCK_WINDOWS, Windows
 from calad_edge.scorer.evidence import BREAK_WEIGHT, FORECAST_BINS, KINDS, WEIGHTS, Observed, norm
+from calad_edge.scorer.features import PATTERN_KINDS
 from calad_edge.scorer.module import ChannelScorer
 
 USUAL = 0.99  # the quantile of held-out evidence that counts as 1
@@ -20,6 +21,8 @@ MOTION_WEIGHT = 0.25
 CLOSE = 0.2  # what the others leave unexplained of a channel, in scale units
 LEAST_MOTION = 0.5
 NO_CEILING = 1e4
+COMMANDED = 0.1  # of its deviation: what the context alone leaves unexplained of a channel
+COMMANDED_WEIGHT = 0.25
 
 
 @torch.no_grad()
@@ -37,6 +40,7 @@ def calibrate(
         _fit(scorer, _part(seen, (starts < first) | (starts > last)))
         unseen += [_sizes(scorer, _part(seen, block)) for block in torch.split(fold, BLOCK_WINDOWS)]
     _set_gains(scorer, torch.cat(unseen), torch.isin(starts, held_out.starts))
+    _excuse_commanded(scorer, seen.bins[:, : FORECAST_BINS["next row"]])
     _set_ceiling(scorer, seen.now, has_level[scorer.monitored])
     _set_breaks(scorer, seen.bins[:, FORECAST_BINS["next row"]])
 
@@ -102,6 +106,22 @@ def _set_gains(scorer: ChannelScorer, sizes: Tensor, new_to_network: Tensor) -> 
             )
             gain /= norm(own * gain).quantile(USUAL) + FLOOR
         scorer.evidence.gain[place] = gain * weight / sum(WEIGHTS)
+
+
+def _excuse_commanded(scorer: ChannelScorer, rows: Tensor) -> None:
+    """A channel that only follows its commands has their patterns, and rare ones are no fault.
+
+    The forecasts read the commands, and still see whatever else it does.
+    """
+    is_context = scorer.spread.sum(0) == 0
+    given, own = (
+        part.double() - part.double().mean(0)
+        for part in (rows[:, :, is_context].flatten(1), rows[:, -1, scorer.monitored])
+    )
+    ridge = torch.eye(given.shape[1], dtype=given.dtype, device=given.device)
+    rest = own - given @ torch.linalg.solve(given.T @ given + ridge, given.T @ own)
+    is_commanded = (rest.std(0) < COMMANDED * own.std(0)) & (own.std(0) > LEAST_MOTION)
+    scorer.evidence.gain[: len(PATTERN_KINDS), is_commanded] *= COMMANDED_WEIGHT
 
 
 def _set_ceiling(scorer: ChannelScorer, now: Tensor, has_level: Tensor) -> None:

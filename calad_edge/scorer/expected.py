@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ OFFERED_INPUTS = 6
 MOST_INPUTS = 4
 MOST_TERMS = 20
 MOST_UNEXPLAINED = 0.3  # of a channel's mean absolute deviation, on held-out data
+CLOSE, HOPELESS = 0.1, 0.6  # the same: between them, other inputs are worth a try
+
+
+class Trial(NamedTuple):
+    terms: list[Term]
+    rows: Ints
+    unseen: Floats  # the held-out deviations
+    unexplained: float
 
 
 def learn_expectations(
@@ -76,17 +85,17 @@ class Search:
                         break
 
     def _relation(self, target: int, allowed: list[int]) -> Relation | None:
-        steps = self._steps
         inputs = self._inputs(target, allowed)
-        rows = np.flatnonzero(steps.settled & self._known[[target, *inputs]].all(axis=0))
-        if not inputs or len(rows) < LEAST_STEPS:
+        trial = self._try(target, inputs)
+        if trial and CLOSE < trial.unexplained < HOPELESS:
+            # Inputs are chosen by straight lines, so a fellow effect can hide a bent cause.
+            others = self._inputs(target, [i for i in allowed if i != inputs[0]])
+            again = self._try(target, others)
+            trial = again if again and again.unexplained < trial.unexplained / 2 else trial
+        if not trial or trial.unexplained > MOST_UNEXPLAINED:
             return None
-        if not (terms := self._terms(target, inputs, rows)):
-            return None
-        columns, measured = self._columns(terms, rows), steps.means[target, rows]
-        unseen = selection.held_out(columns, measured)
-        if np.abs(unseen).mean() > MOST_UNEXPLAINED * np.abs(measured - np.median(measured)).mean():
-            return None
+        terms, rows, unseen, _ = trial
+        columns, measured = self._columns(terms, rows), self._steps.means[target, rows]
         earlier = np.arange(len(rows)) < len(rows) // 2
         later = selection.residual(columns, measured, earlier)[~earlier]
         *weights, bias = selection.fit(columns, measured, np.ones_like(earlier)).tolist()
@@ -100,6 +109,19 @@ class Search:
             noise=max(float(np.abs(unseen).mean()), 1e-4),
             inputs=tuple(dict.fromkeys(inputs)),
         )
+
+    def _try(self, target: int, inputs: list[int]) -> Trial | None:
+        rows = np.flatnonzero(self._steps.settled & self._known[[target, *inputs]].all(axis=0))
+        if (
+            not inputs
+            or len(rows) < LEAST_STEPS
+            or not (terms := self._terms(target, inputs, rows))
+        ):
+            return None
+        measured = self._steps.means[target, rows]
+        unseen = selection.held_out(self._columns(terms, rows), measured)
+        spread = max(float(np.abs(measured - np.median(measured)).mean()), 1e-12)
+        return Trial(terms, rows, unseen, float(np.abs(unseen).mean()) / spread)
 
     def _terms(self, target: int, inputs: list[int], rows: Ints) -> list[Term]:
         """Chosen twice: the second time without the steps that the first choice finds faulty."""

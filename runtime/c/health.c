@@ -147,7 +147,7 @@ static void shift(health *h) {
         risen[c] = h->level[c] > h->floor[c] ? h->level[c] / h->each[c] : 0;
     const int32_t top = highest(h, risen);
     for (int32_t c = 0; c < h->model->n.channels; c++) {
-        h->shifted[c] |= !h->out[top] && !h->out[c] && risen[c] > NAMED * risen[top];
+        h->shifted[c] |= !h->suspect[top] && !h->suspect[c] && risen[c] > NAMED * risen[top];
         h->floor[c] = larger(h->floor[c], h->level[c]);
         h->level[c] = 0;
     }
@@ -159,12 +159,12 @@ static void relax(health *h, const double *peaks, int is_back) {
     const size_t channels = (size_t)h->model->n.channels;
     int has_reason = 0;
     *h->age_steps += 1;
-    if (!h->out[highest(h, h->floor)]) {
+    if (!h->suspect[highest(h, h->floor)]) {
         for (size_t c = 0; c < channels; c++)
             h->floor[c] += SINK_RATE * smaller(peaks[c] - h->floor[c], 0);
         *h->back_steps = is_back ? *h->back_steps + 1 : larger(*h->back_steps - 4, 0);
     }
-    for (size_t c = 0; c < channels; c++) has_reason |= h->out[c] | h->shifted[c];
+    for (size_t c = 0; c < channels; c++) has_reason |= h->suspect[c] | h->shifted[c];
     if (has_reason && *h->back_steps < clip(*h->age_steps / 4, LEAST_BACK_STEPS, MOST_BACK_STEPS))
         return;
     memset(h->floor, 0, channels * sizeof *h->floor);
@@ -188,7 +188,7 @@ static void step_regime(health *h) {
     *h->is_new = 0;
     if (height > high) {
         for (int32_t c = 0; c < channels; c++) h->level[c] += rate * (peaks[c] - h->level[c]);
-        *h->pressure += h->out[highest(h, peaks)] ? KNOWN_FAULT_PACE : 1;
+        *h->pressure += h->suspect[highest(h, peaks)] ? KNOWN_FAULT_PACE : 1;
     } else if (*h->pressure != 0) {
         *h->pressure = larger(*h->pressure - CALM_PACE, 0);
         if (*h->pressure == 0) memset(h->level, 0, channels * sizeof *h->level);
@@ -212,6 +212,9 @@ static int step(health *h) {
     calad_faults_step(h, is_broken);
     for (int32_t c = 0; c < channels; c++)
         h->out[c] = h->frozen[c] || h->rough[c] || h->relation[c] != NONE;
+    memcpy(h->suspect, h->out, (size_t)channels);
+    for (int32_t c = 0; c < channels; c++)
+        if (h->relation[c] != NONE && h->rival[c] != NONE) h->suspect[h->rival[c]] = 1;
     if (h->follows && !isnan(h->peaks[0])) step_regime(h);
     for (int32_t c = 0; c < channels; c++) {
         h->out[c] |= h->shifted[c];

@@ -59,6 +59,7 @@ typedef unsigned char flag;
     X(double, change, n.channels)                                                                  \
     X(double, excess, n.channels)                                                                  \
     X(flag, unknown, n.channels)                                                                   \
+    X(flag, suspect, n.channels) /* out, or named beside one that is */                            \
     X(double, each, n.channels)                                                                    \
     X(double, shapes_now, n.terms)                                                                 \
     X(double, now, n.terms)                                                                        \

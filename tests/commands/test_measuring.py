@@ -107,6 +107,17 @@ def test_swat_in_its_layout_and_a_rerun_that_does_only_what_is_missing(cli, tmp_
     )
 
 
+def test_benchmark_reads_a_folder_of_train_and_test_tables(cli, tmp_path):
+    (folder := tmp_path / "plant" / "pump").mkdir(parents=True)
+    pd.DataFrame(pump(900, 0), columns=CHANNELS).to_parquet(folder / "train.parquet")
+    test = pd.DataFrame(faulty_pump(), columns=CHANNELS).assign(label=np.arange(600) // 30 == 10)
+    test.to_csv(folder / "test.csv", index=False)
+    quickly = "--jobs", 1, "--max-steps", 5, "--json"
+    figures = json.loads(cli("benchmark", "own", "--data", "plant", *quickly).out)["figures"]
+    assert figures["calad-edge"]["covered_pct"] > 90 and figures["calad-edge"]["row_aupr"] > 50
+    assert "no folder 'mill'" in cli("benchmark", "mill", "--data", "plant", code=2).err
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "archive", "entities"),

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 from calad_edge.report.page import extremes
+from machine import FAN_CHANNELS, V2, fan
 from support import as_csv, clock_s, faulty_pump, pump, tool
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>p"
@@ -66,6 +67,19 @@ def test_choosing_an_event_shows_its_channels_and_names_stay_text(cli, tmp_path,
     plot.dblclick(force=True)
     page.wait_for_timeout(800)
     assert span_in_view() == whole
+
+
+def test_an_open_condition_leads_and_repeats_are_one_line(cli, tmp_path, browse):
+    values = fan(6000, wear={"flow": lambda x: x * np.linspace(0.95, 0.8, len(x))})
+    for first in (500, 1000, 1500, 2000):
+        values[first : first + 6, -1] += 3
+    pd.DataFrame(values, columns=FAN_CHANNELS).to_csv("data.csv", index=False)
+    cli("report", V2 / "model" / "model.onnx", "data.csv")
+    page = browse(tmp_path / "report.html")
+    first = page.locator("tbody tr").first.inner_text()
+    assert all(words in first for words in ("below the expected", "still open", "growing"))
+    assert "measured against expected" in page.inner_text("#event-title")
+    assert page.inner_text("#events").count("The strongest of 4 alike") == 1
 
 
 def test_calm_data_without_times_has_a_report_too(cli, model, tmp_path, browse):

@@ -56,7 +56,9 @@ class Health:
         self.faults.step(self.texture.frozen)
         out: Flags = self.texture.frozen | self.texture.rough | (self.faults.relation != NONE)
         if self._follows and peaks is not None:
-            self.regime.step(peaks, out)
+            suspects, rivals = out.copy(), self.faults.rival[self.faults.relation != NONE]
+            suspects[rivals[rivals != NONE]] = True
+            self.regime.step(peaks, suspects)
         self.out = out | self.regime.shifted
         return self.out
 

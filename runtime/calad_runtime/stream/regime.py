@@ -39,7 +39,7 @@ class Regime:
         return each * max(1.0, HEADROOM * float(norm(self.floor / each)))
 
     def step(self, peaks: Floats, out: Flags) -> None:
-        """`peaks` are the step's highest contributions, and `out` marks other conditions."""
+        """`peaks` are the step's highest contributions, and `out` whom other conditions name."""
         raw = float(norm(peaks)) / self._threshold
         height = float(norm(peaks / self.thresholds())) if self.age_steps else raw
         if self.is_new and 1 < height <= GROSS:
