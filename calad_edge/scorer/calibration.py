@@ -40,7 +40,6 @@ def calibrate(
         _fit(scorer, _part(seen, (starts < first) | (starts > last)))
         unseen += [_sizes(scorer, _part(seen, block)) for block in torch.split(fold, BLOCK_WINDOWS)]
     _set_gains(scorer, torch.cat(unseen), torch.isin(starts, held_out.starts))
-    _excuse_commanded(scorer, seen.bins[:, : FORECAST_BINS["next row"]])
     _set_ceiling(scorer, seen.now, has_level[scorer.monitored])
     _set_breaks(scorer, seen.bins[:, FORECAST_BINS["next row"]])
 
@@ -50,6 +49,8 @@ def calibrate(
         for block in _observe(scorer, windows[quarter[-most:]]):
             scores.append(norm(scorer.evidence.weigh(_sizes(scorer, block), block.now)))
     _fit(scorer, seen)
+    # Last: rare commands stand for all that is too rare to be seen, so they set the threshold.
+    _excuse_commanded(scorer, seen.bins[:, : FORECAST_BINS["next row"]])
     return torch.cat(scores)
 
 
