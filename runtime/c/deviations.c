@@ -97,7 +97,7 @@ static void lag(double *restrict lagged, double *restrict unsure, const health *
     const double *rate = h->rate, *now = h->now, *is_guess = h->is_guess, *centre = h->term_centre;
     for (int32_t i = 0, terms = h->model->n.terms; i < terms; i++) {
         const double centred = now[i] - centre[i];
-        const double known = (is_guess[i] == 0) & !isnan(centred) ? centred : 0;
+        const double known = is_guess[i] != 0 || isnan(centred) ? 0 : centred;
         const double share = unsure[i] + rate[i] * (is_guess[i] - unsure[i]);
         lagged[i] += rate[i] * (known - lagged[i]);
         unsure[i] = share < 1 / UNBOUNDED ? 0 : share;

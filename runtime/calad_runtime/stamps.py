@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from datetime import date, datetime
+from functools import lru_cache
 
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
@@ -57,6 +58,7 @@ ZONE_HOURS = {
 }
 
 
+@lru_cache(256)  # a live source repeats its date all day
 def days_of(text: str, order: str) -> float:
     """Days since 1970, or NaN. Dates with dots never have the month first."""
     if not text:

@@ -123,6 +123,8 @@ class Dialect:
 
 def plain_number(cell: str, decimal: str) -> str:
     """A number without its thousands marks and its unit, with a decimal point; else the cell."""
+    if decimal == "." and cell.lstrip("-").replace(".", "", 1).isdecimal():
+        return cell
     found = re.fullmatch(
         r"\(?([+\-−]?[\d.,'’ \u00a0\u202f]*\d)([eE][+-]?\d+)?(\)|-| ?[%°]\w?| [^\d\s]\S{0,7})?",
         cell,

@@ -38,15 +38,10 @@ class Broker:
     def __init__(
         self, url: str, access: Access, *, will_topic: str | None = None, session: str | None = None
     ) -> None:
-        paho, address = (
-            import_extra("paho.mqtt.client", "paho-mqtt"),
-            urlsplit(url.partition("#")[0]),
-        )
-        name = (
-            "calad-" + hashlib.sha256(f"{socket.gethostname()} {session}".encode()).hexdigest()[:16]
-            if session
-            else ""
-        )
+        paho = import_extra("paho.mqtt.client", "paho-mqtt")
+        address = urlsplit(url.partition("#")[0])
+        digest = hashlib.sha256(f"{socket.gethostname()} {session}".encode()).hexdigest()
+        name = f"calad-{digest[:16]}" if session else ""
         self._client = client = paho.Client(
             paho.CallbackAPIVersion.VERSION2, name, clean_session=not session
         )
@@ -91,9 +86,7 @@ class Broker:
                         each(message.topic, message.payload)
                     except CaladError as error:
                         own.offer(error)
-                    except (
-                        Exception
-                    ) as error:  # or paho's thread would die, and all machines go deaf
+                    except Exception as error:  # or paho's thread would die, and all go deaf
                         own.offer(Notice("malformed", str(error)[:160]))
 
             self._client.message_callback_add(topic, deliver)

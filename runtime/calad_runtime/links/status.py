@@ -24,7 +24,7 @@ body { max-width: 1200px; margin: 0 auto; padding: 20px; color: #1c2733;
   font: 14px/1.4 system-ui, sans-serif; }
 table { width: 100%; border-collapse: collapse; }
 th, td { padding: 4px 10px; border-bottom: 1px solid #e3e8ed; text-align: left; }
-td:first-child { max-width: 240px; overflow-wrap: anywhere; font-weight: 600; }
+td:first-child { min-width: 110px; max-width: 240px; overflow-wrap: anywhere; font-weight: 600; }
 th, small { color: #5a6877; font-size: 12px; }
 b { padding: 1px 9px; border-radius: 10px; color: #fff; white-space: nowrap; }
 svg { display: block; }

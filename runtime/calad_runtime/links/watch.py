@@ -115,7 +115,7 @@ class Watch:
     def fail(self, error: Exception) -> None:
         """In a site: this machine is blind from now on, and the others go on."""
         self.inbox.stop.set()
-        self.failure = str(error)
+        self.failure = str(error) or repr(error)
         self.journal.say("error", detail=self.failure)
         self._tell_blindness()
         self.journal.send(self._save_or_say)
@@ -292,14 +292,14 @@ class Watch:
             (record for record in journal.open.values() if record["type"] == "blind_opened"), None
         )
         if why and not told:
-            since = iso(round(time.time() - (time.monotonic() - self._heard_s), 3))
+            since = iso(round(time.time() - (time.monotonic() - self._heard_s)))
             journal.say(
                 "blind_opened",
-                id=journal.id_of("blind", since),
+                id=journal.id_of("blind", journal.now()),
                 kind="blind",
                 start=since,
                 is_open=True,
-                message=f"blind: {why}",
+                message=f"blind: {why.splitlines()[0].rstrip('.')}",
             )
         elif told and self.status in ("good", "degraded"):
             journal.close(told, "scores are back")
