@@ -74,10 +74,8 @@ def main(archive, work=Path("benchmark-runs")):
 
     blanked, hits = [], []
     for entity in entities:
-        detector, values = (
-            Detector.load(clean_work / entity.name / "model", "cpu"),
-            entity.test.values,
-        )
+        detector = Detector.load(clean_work / entity.name / "model", "cpu")
+        values = entity.test.values
         result = detector.score(np.where(random.random(values.shape) < BLANK_SHARE, np.nan, values))
         blanked.append(Scored.of(entity.truth, result.score, result.label))
         blame, train = detector.score(values).contribution, entity.train.values

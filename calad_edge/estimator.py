@@ -170,10 +170,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
 
     def _warn_of_chunks(self, table: Table) -> None:
         times_s, period_s = table.times_s, self.model_.manifest.spec.period_s
-        before, now = (
-            _LAST_CALL.get(self),
-            (None if times_s is None else float(times_s[-1]), table.values[:4].tobytes()),
-        )
+        before = _LAST_CALL.get(self)
+        now = (None if times_s is None else float(times_s[-1]), table.values[:4].tobytes())
         _LAST_CALL[self] = now
         if before is None or before[1] == now[1]:
             return

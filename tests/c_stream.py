@@ -108,18 +108,14 @@ def assert_as_python(reference, model, values, restart_row, kernel=None, **optio
     first, second = CStream(model, kernel, **options), CStream(model, kernel, **options)
     before = first.push(values[:restart_row])
     assert second.restore(first.save()) == "no error"
-    found, expected = (
-        np.vstack([before, second.push(values[restart_row:])]),
-        reference.score(values),
-    )
+    found = np.vstack([before, second.push(values[restart_row:])])
+    expected = reference.score(values)
     np.testing.assert_allclose(found[:, 0], expected.score, rtol=3e-3, atol=3e-3)
     np.testing.assert_allclose(found[:, 1], expected.threshold, rtol=1e-2)
     assert (found[:, 2] != expected.label).sum() <= 2
     np.testing.assert_array_equal(found[:, 3:], np.c_[expected.condition, expected.drift])
-    events, wanted = (
-        first.closed + second.closed + second.open_events(),
-        list(map(sketch, expected.events)),
-    )
+    events = first.closed + second.closed + second.open_events()
+    wanted = list(map(sketch, expected.events))
     assert len(events) == len(wanted)
     for own, other in zip(
         *(sorted(e, key=lambda x: (x[0], bool(x[3]))) for e in (events, wanted)), strict=True

@@ -37,10 +37,8 @@ def _codes_of(column: Floats, proven: set[float]) -> list[float]:
         if 0 < low + high < len(levels)
     ]
     for low, high in sorted(cuts, key=sum, reverse=True):
-        rest, outside = (
-            slice(low, len(levels) - high),
-            [*range(low), *range(len(levels) - high, len(levels))],
-        )
+        rest = slice(low, len(levels) - high)
+        outside = [*range(low), *range(len(levels) - high, len(levels))]
         if all(_is_code(levels[i], counts[i], levels[rest], proven) for i in outside):
             return [float(levels[i]) for i in outside]
     return []

@@ -48,10 +48,8 @@ def _relation(
 ) -> Relation:
     """x + (clip(x) - x) * (flag - other) / (mode - other), multiplied out."""
     slope, offset = 1 / (mode - other), -other / (mode - other)
-    clipped, plain = (
-        Term(target, low, high, flag, 1.0),
-        Term(target, -UNBOUNDED, UNBOUNDED, flag, 1.0),
-    )
+    clipped = Term(target, low, high, flag, 1.0)
+    plain = Term(target, -UNBOUNDED, UNBOUNDED, flag, 1.0)
     return Relation(
         target=target,
         bias=0.0,

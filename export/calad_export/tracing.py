@@ -42,10 +42,8 @@ def to_graph(scorer: nn.Module, example: Tensor, architecture: Hashable) -> onnx
         del item.metadata_props[:]  # stack traces, with the paths of the exporting machine
     for tensor in (*graph.input, *graph.output):
         streams, second = tensor.type.tensor_type.shape.dim[:2]
-        streams.dim_param, second.dim_param = (
-            "streams",
-            "rows" if tensor.name == INPUT else "windows",
-        )
+        streams.dim_param = "streams"
+        second.dim_param = "rows" if tensor.name == INPUT else "windows"
     model.ir_version = 8  # all that opset 18 needs, and what older runtimes on devices read
     onnx.checker.check_model(model, full_check=True)
     return model

@@ -290,10 +290,8 @@ def _mark(given: argparse.Namespace) -> int:
 
 
 def _recording(path: Path, detector: Detector) -> tuple[Floats, Floats | None]:
-    parser, gatherer = (
-        LineParser(Payloads(detector.channels, detector.spec.reading)),
-        Rows(detector, repeats_values=False),
-    )
+    parser = LineParser(Payloads(detector.channels, detector.spec.reading))
+    gatherer = Rows(detector, repeats_values=False)
     rows: list[Row] = []
     with path.open("rb") as file:
         for number, item in enumerate(map(parser.parse, read_lines(file)), 1):

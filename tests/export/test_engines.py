@@ -57,10 +57,8 @@ def test_engines_build_in_fp32_and_fp16(cli, tmp_path, preset, channels):
 def test_the_builders_activation_memory_keeps_to_the_budget(tmp_path, channels):
     package("tensorrt_rtx")
     values = np.random.default_rng(0).normal(size=(400, channels))
-    model, trt = (
-        read_model(CALAD(window=64, max_steps=1).fit(values).save(tmp_path)),
-        import_tensorrt(),
-    )
+    model = read_model(CALAD(window=64, max_steps=1).fit(values).save(tmp_path))
+    trt = import_tensorrt()
     for profile, least_mb, most_mb in ((model.profile, 500, 1000), (LIVE_PROFILE, 1, 30)):
         build_engine(trt, replace(model, profile=profile), logger := new_logger(trt))
         taken_bytes = logger.activation_bytes + buffer_bytes(model.spec, profile)

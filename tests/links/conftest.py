@@ -87,10 +87,8 @@ def certificate(tmp_path):
         signed = builder.add_extension(x509.SubjectAlternativeName(names), critical=False).sign(
             key, hashes.SHA256()
         )
-        pem, files = (
-            serialization.Encoding.PEM,
-            (tmp_path / f"{name}.pem", tmp_path / f"{name}-key.pem"),
-        )
+        pem = serialization.Encoding.PEM
+        files = (tmp_path / f"{name}.pem", tmp_path / f"{name}-key.pem")
         files[0].write_bytes(signed.public_bytes(pem))
         files[1].write_bytes(
             key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

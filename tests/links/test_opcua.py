@@ -69,11 +69,9 @@ def test_a_replay_gives_the_events_of_score_across_a_restart_of_the_server(
 
 
 def test_encryption_and_a_password_work_and_mistakes_are_named(serve, watch, certificate):
-    (server_cert, server_key), (cert, key), port = (
-        certificate("server"),
-        certificate("client"),
-        free_port(),
-    )
+    (server_cert, server_key) = certificate("server")
+    (cert, key) = certificate("client")
+    port = free_port()
     serve(port, pump(1)[0], clock_s(1)[0], server_cert, server_key, "right-secret")
     command = (
         f"opc.tcp://127.0.0.1:{port}",

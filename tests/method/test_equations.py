@@ -81,11 +81,9 @@ def test_4_positives_perturb_the_irrelevant_channels_and_negatives_the_relevant(
 
 
 def test_5_and_6_the_triplet_loss():
-    anchor, positive, negative = (
-        tensor([[0.0, 0], [0, 0]]),
-        tensor([[1.0, 1], [1, 0]]),
-        tensor([[0.0, 1], [3, 0]]),
-    )
+    anchor = tensor([[0.0, 0], [0, 0]])
+    positive = tensor([[1.0, 1], [1, 0]])
+    negative = tensor([[0.0, 1], [3, 0]])
     assert neighbours.triplet_loss(anchor, positive, negative, margin=1) == ((2 - 1 + 1) + 0) / 2
 
 

@@ -82,14 +82,10 @@ def test_a_table_in_any_dialect_reads_back(
     if "newest first" in habits:
         rows.reverse()
     if "long" in habits:
-        header, rows = (
-            ["Time", "Tag", "Value"],
-            [
-                [row[0], name, cell]
-                for row in rows
-                for name, cell in zip(names, row[1:], strict=True)
-            ],
-        )
+        header = ["Time", "Tag", "Value"]
+        rows = [
+            [row[0], name, cell] for row in rows for name, cell in zip(names, row[1:], strict=True)
+        ]
     elif "units" in habits:
         rows.insert(0, ["", *["m3/h"] * len(names)])
     if "short" in habits:

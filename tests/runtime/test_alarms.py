@@ -46,10 +46,8 @@ def test_a_fixed_threshold_never_swallows_the_shift():
 
 
 def test_sensitivity_divides_the_threshold_and_leaves_the_scores(detector):
-    usual, keen = (
-        detector.score(faulty_pump()),
-        Detector.load(V1 / "model", "cpu", sensitivity=3).score(faulty_pump()),
-    )
+    usual = detector.score(faulty_pump())
+    keen = Detector.load(V1 / "model", "cpu", sensitivity=3).score(faulty_pump())
     np.testing.assert_allclose(keen.threshold * 3, usual.threshold, rtol=1e-6)
     np.testing.assert_array_equal(keen.score, usual.score)
     assert keen.label.sum() > usual.label.sum()

@@ -240,10 +240,8 @@ def test_the_budget_changes_without_retraining():
 
 def test_version_2_files_still_give_their_results(tmp_path, backend):
     model = shutil.copytree(V2 / "model", tmp_path / "model")
-    values, expected = (
-        fan(6000, wear={"flow": lambda x: 0.85 * x}),
-        json.loads((V2 / "results.json").read_text()),
-    )
+    values = fan(6000, wear={"flow": lambda x: 0.85 * x})
+    expected = json.loads((V2 / "results.json").read_text())
     result = Detector.load(model, backend).stream(V2 / "stream.state").push(values[4000:])
     np.testing.assert_allclose(result.score[::50], expected["score"], 2e-3, 2e-3)
     assert result.condition.all()

@@ -39,10 +39,8 @@ def test_c_gives_pythons_scores_labels_and_events(seed, restart_row, kernel, opt
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_native_backend_gives_the_references_results_and_shares_its_states(threads, tmp_path):
     values = troubled(fan(6000), 3)
-    reference, fast = (
-        in_python(MODEL),
-        Detector(MODEL, backend="native", threads=threads),
-    )
+    reference = in_python(MODEL)
+    fast = Detector(MODEL, backend="native", threads=threads)
     expected = reference.score(values)
     for first, second in ((fast, reference), (reference, fast)):
         stream = first.stream()

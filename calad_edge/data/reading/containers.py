@@ -204,10 +204,8 @@ def _pandas_frame(group: Any) -> Found:
     if (index := typed(group["axis1"], "kind")).dtype.kind == "M":
         yield "time", index
     for block in range(int(group.attrs["nblocks"])):
-        names, values = (
-            group[f"block{block}_items"][()],
-            typed(group[f"block{block}_values"], "value_type"),
-        )
+        names = group[f"block{block}_items"][()]
+        values = typed(group[f"block{block}_values"], "value_type")
         if values.dtype == object or values.ndim != 2:
             raise InputError("It holds a text column, which pandas pickles. Save it as Parquet.")
         yield from zip(

@@ -129,10 +129,8 @@ class LineParser:
             ),
         )
         cells = tries[separator]
-        names, found = (
-            set(map(plain, cells)),
-            {self._payloads.channel_of(cell) for cell in cells} - {None},
-        )
+        names = set(map(plain, cells))
+        found = {self._payloads.channel_of(cell) for cell in cells} - {None}
         is_long = (names & {*VALUE_KEYS} and names & {*NAME_KEYS}) or set(
             stored.get("long", [None])
         ) <= set(cells)

@@ -96,10 +96,8 @@ class Faults:
             or RETURNED * limit < deviations.doubt[relation] > abs(deviation) - limit
         ):
             return
-        rate, more_load = (
-            1 / HORIZON_STEPS[self.horizon[channel]],
-            self._load(channel) - self.load[channel],
-        )
+        rate = 1 / HORIZON_STEPS[self.horizon[channel]]
+        more_load = self._load(channel) - self.load[channel]
         if abs(deviation) > limit:
             self.load[channel] += rate * more_load * (1 if more_load > 0 else LOAD_FALL)
         elif more_load < -LOAD_SLACK and not self._tables.is_range[relation]:

@@ -179,10 +179,8 @@ class Group:
         rows = np.arange(len(values))
         if ticks.of_row is not None:
             rows = np.flatnonzero(np.diff(ticks.of_row, prepend=-1))
-            values, times_s = (
-                ticks.values[0, ticks.of_row[rows]],
-                None if times_s is None else times_s[rows],
-            )
+            values = ticks.values[0, ticks.of_row[rows]]
+            times_s = None if times_s is None else times_s[rows]
         history.add(self.rows + rows, times_s, values)
 
     def open_events(self) -> list[Event]:

@@ -19,22 +19,18 @@ class History:
         if len(rows) == 1:
             places: int | Ints = self._count % size
         else:
-            rows, values, times_s = (
-                rows[-size:],
-                values[-size:],
-                None if times_s is None else times_s[-size:],
-            )
+            rows = rows[-size:]
+            values = values[-size:]
+            times_s = None if times_s is None else times_s[-size:]
             places = (self._count + np.arange(len(rows))) % size
         entries = (
             self._ring[places, None]
             if isinstance(places, int)
             else np.empty((len(rows), self._ring.shape[1]))
         )
-        entries[:, 0], entries[:, 1], entries[:, 2:] = (
-            rows,
-            np.nan if times_s is None else times_s,
-            values,
-        )
+        entries[:, 0] = rows
+        entries[:, 1] = np.nan if times_s is None else times_s
+        entries[:, 2:] = values
         if not isinstance(places, int):
             self._ring[places] = entries
         self._count += len(rows)
