@@ -78,12 +78,12 @@ static void name_members(const calad_stream *s, episode *e) {
     named[count++] = lead;
     if (s->health->relation[lead] != NONE && s->health->rival[lead] != NONE)
         named[count++] = (int32_t)s->health->rival[lead];
-    for (int32_t i = 1; i < members; i++) {
+    for (int32_t i = 1; i < members && count < CALAD_MOST_BLAMED; i++) {
         int is_spill = contains(named, count, s->order[i]);
         for (int32_t j = 0; j < count; j++) is_spill |= reads(s->model, s->order[i], named[j]);
         if (!is_spill) named[count++] = s->order[i];
     }
-    e->named_count = count < CALAD_MOST_BLAMED ? count : CALAD_MOST_BLAMED;
+    e->named_count = count;
     memcpy(e->named, named, e->named_count * sizeof *named);
 }
 

@@ -74,6 +74,8 @@ class Conditions:
         ):
             episode.named.append(rival)
         for member in members[1:]:
+            if len(episode.named) == MOST_BLAMED:
+                break
             if member not in episode.named and not any(
                 self._reads(member, m) for m in episode.named
             ):
