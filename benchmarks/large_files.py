@@ -26,10 +26,18 @@ def block(first):
     return pa.table({"time": (1_700_000_000 + tick).astype("M8[s]"), **columns})
 
 
-def run(*arguments):
+def write(path, rows):
+    with WRITERS[path.suffix[1:]](path, block(0).schema) as file:
+        for first in range(0, rows, BLOCK_ROWS):
+            file.write_table(block(first))
+
+
+def run(*arguments, **more):
     """Processor seconds and peak MB of one command."""
     command = [sys.executable, "-m", "calad_edge", *map(str, arguments)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **more
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{command} failed")
@@ -38,12 +46,10 @@ def run(*arguments):
 
 def main(folder, sizes):
     model = folder / "model"
-    for kind, writer in WRITERS.items():
+    for kind in WRITERS:
         path, before = folder / f"data.{kind}", {}
         for rows in sizes:
-            with writer(path, block(0).schema) as file:
-                for first in range(0, rows, BLOCK_ROWS):
-                    file.write_table(block(first))
+            write(path, rows)
             costs = {"train": run("train", path, "-o", model)}
             run("export", model)
             costs["score"] = run("score", model, path, "-o", folder / "scores.csv")
