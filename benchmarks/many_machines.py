@@ -100,7 +100,7 @@ def measure(model, machines, seconds):
         def wait_for(rows):
             deadline_s = time.monotonic() + 600
             while total(port, "rows_total") < rows * machines and time.monotonic() < deadline_s:
-                time.sleep(0.2)
+                time.sleep(machines / 1000)  # asking costs it time too
 
         for row in range(warming):
             send(row, (0, 0))
