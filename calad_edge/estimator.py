@@ -22,7 +22,7 @@ from calad_edge.data.table import Table
 from calad_edge.model.options import Options
 from calad_edge.model.scoring import score_table
 from calad_edge.model.trained import Model
-from calad_runtime import Detector, Event, InputError, Result
+from calad_runtime import BackendError, Detector, Event, InputError, Result
 from calad_runtime.files import PathLike, write_bytes
 from calad_runtime.model_file import ONNX_FILE, ModelFile
 from calad_runtime.spec import Choices
@@ -156,8 +156,16 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         self._model_file = self._model_file or self.model_.export().model
         return self._model_file
 
+    def _detector(self) -> Detector:
+        """The backend that "auto" takes on a CPU, so that the saved model gives the same digits."""
+        model, choices = self._exported(), self._choices()._asdict()
+        try:
+            return Detector(model, backend="native", **choices)
+        except BackendError:
+            return Detector(model, backend="cpu", **choices)
+
     def _score(self, X: Any) -> tuple[Table, Result]:
-        with Detector(self._exported(), backend="cpu", **self._choices()._asdict()) as detector:
+        with self._detector() as detector:
             if isinstance(X, np.ndarray) and X.shape == (len(detector.channels),) != (1,):
                 raise InputError(
                     f"That is one row, and a score needs {detector.window}. Reshape your data to "
