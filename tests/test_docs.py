@@ -23,6 +23,12 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def anchors(page):
+    """As GitHub makes them: in lower case, without punctuation, with hyphens for spaces."""
+    headings = re.findall(r"(?m)^#+ (.+)$", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def commands(block):
     return [
         shlex.split(line, comments=True) for line in block.splitlines() if line.startswith("calad-")
@@ -93,6 +99,4 @@ def test_a_page_names_real_options_and_links(page, monkeypatch, capfd):
     ):
         linked = page.parent / target if target else page
         assert linked.exists()
-        assert not anchor or re.search(
-            rf"(?im)^#+ {anchor.replace('-', '[ -]')}$", linked.read_text()
-        )
+        assert not anchor or anchor in anchors(linked)
