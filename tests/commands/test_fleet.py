@@ -58,7 +58,7 @@ def test_ray_gives_the_local_models_although_a_worker_is_killed(
     home = tmp_path_factory.mktemp("home")
     (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
     monkeypatch.setenv("HOME", str(home))
-    port, killed = free_port(), []
+    port, client_port, killed = free_port(), free_port(), []
     start = [
         Path(sys.executable).with_name("ray"),
         "start",
@@ -66,6 +66,7 @@ def test_ray_gives_the_local_models_although_a_worker_is_killed(
         "--block",
         "--num-cpus=2",
         f"--port={port}",
+        f"--ray-client-server-port={client_port}",
     ]
     start += ["--node-ip-address=127.0.0.1", "--include-dashboard=false", "--disable-usage-stats"]
     log = home / "log"
@@ -84,26 +85,18 @@ def test_ray_gives_the_local_models_although_a_worker_is_killed(
         killed.append(wait_for(busy_workers)[0])
         os.kill(killed[0], signal.SIGKILL)
 
+    train = ("train", "--each", pumps, "--max-steps", 20)
     try:
         wait_for(lambda: "runtime started" in log.read_text())
         threading.Thread(target=kill_one, daemon=True).start()
-        cli(
-            "train",
-            "--each",
-            pumps,
-            "-o",
-            "by-ray",
-            "--max-steps",
-            20,
-            "--ray",
-            f"127.0.0.1:{port}",
-        )
+        cli(*train, "-o", "node", "--ray", f"127.0.0.1:{port}")
+        cli(*train, "-o", "client", "--ray", f"ray://127.0.0.1:{client_port}")
     finally:
         cluster.terminate()
         cluster.wait(60)
-    cli("train", "--each", pumps, "-o", "local", "--max-steps", 20)
-    by_ray, local = (
+    cli(*train, "-o", "local")
+    by_node, by_client, local = (
         {path.relative_to(top): path.read_bytes() for path in Path(top).glob("*/*")}
-        for top in ("by-ray", "local")
+        for top in ("node", "client", "local")
     )
-    assert killed and len(local) == 12 and by_ray == local
+    assert killed and len(local) == 12 and by_node == by_client == local
