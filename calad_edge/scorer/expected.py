@@ -35,7 +35,8 @@ CLOSE, HOPELESS = 0.1, 0.6  # the same: between them, other inputs are worth a t
 
 class Trial(NamedTuple):
     terms: list[Term]
-    rows: Ints
+    columns: Floats
+    measured: Floats
     unseen: Floats  # the held-out deviations
     unexplained: float
 
@@ -94,9 +95,8 @@ class Search:
             trial = again if again and again.unexplained < trial.unexplained / 2 else trial
         if not trial or trial.unexplained > MOST_UNEXPLAINED:
             return None
-        terms, rows, unseen, _ = trial
-        columns, measured = self._columns(terms, rows), self._steps.means[target, rows]
-        earlier = np.arange(len(rows)) < len(rows) // 2
+        terms, columns, measured, unseen, _ = trial
+        earlier = np.arange(len(measured)) < len(measured) // 2
         later = selection.residual(columns, measured, earlier)[~earlier]
         *weights, bias = selection.fit(columns, measured, np.ones_like(earlier)).tolist()
         terms = [self._weighted(*pair) for pair in zip(terms, weights, strict=True)]
@@ -118,10 +118,10 @@ class Search:
             or not (terms := self._terms(target, inputs, rows))
         ):
             return None
-        measured = self._steps.means[target, rows]
-        unseen = selection.held_out(self._columns(terms, rows), measured)
+        columns, measured = self._columns(terms, rows), self._steps.means[target, rows]
+        unseen = selection.held_out(columns, measured)
         spread = max(float(np.abs(measured - np.median(measured)).mean()), 1e-12)
-        return Trial(terms, rows, unseen, float(np.abs(unseen).mean()) / spread)
+        return Trial(terms, columns, measured, unseen, float(np.abs(unseen).mean()) / spread)
 
     def _terms(self, target: int, inputs: list[int], rows: Ints) -> list[Term]:
         """Chosen twice: the second time without the steps that the first choice finds faulty."""
