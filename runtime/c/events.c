@@ -73,7 +73,7 @@ static int reads(const calad_model *m, int32_t c, int32_t other) {
 
 static void name_members(const calad_stream *s, episode *e) {
     const int32_t members = list_members(s, e), lead = s->order[0];
-    int32_t *named = s->order + members;
+    int32_t *named = e->named;
     int32_t count = 0;
     named[count++] = lead;
     if (s->health->relation[lead] != NONE && s->health->rival[lead] != NONE)
@@ -84,7 +84,6 @@ static void name_members(const calad_stream *s, episode *e) {
         if (!is_spill) named[count++] = s->order[i];
     }
     e->named_count = count;
-    memcpy(e->named, named, e->named_count * sizeof *named);
 }
 
 static void admit(calad_stream *s, int32_t c) {

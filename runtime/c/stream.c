@@ -30,7 +30,7 @@ static size_t lay_out(const calad_model *m, void *memory, calad_stream *s) {
     s->tick = carve(&from, channels * sizeof(double));
     s->contribution = carve(&from, channels * sizeof(float));
     s->stale = carve(&from, channels);
-    s->order = carve(&from, (2 * channels + 1) * sizeof(int32_t));
+    s->order = carve(&from, channels * sizeof(int32_t));
     s->scratch = carve(&from, calad_ring_scratch_bytes(m));
     s->news = carve(&from, (channels + 1) * sizeof(calad_event));
     return from.used;
