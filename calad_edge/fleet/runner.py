@@ -32,9 +32,11 @@ class Runner:
 
     @property
     def local_workers(self) -> int:
+        if self.workers:
+            return self.workers
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         on_gpu = self.device != "cpu" and _has_gpu()
-        return self.workers or (min(cores or 1, GPU_WORKERS) if on_gpu else cores or 1)
+        return min(cores or 1, GPU_WORKERS) if on_gpu else cores or 1
 
     def run(
         self, work: Callable[[Job], Done], jobs: Iterable[Job]
