@@ -183,7 +183,7 @@ class TensorRT(Recorded):
     def __init__(self, cuda):
         self._trt, self._used, self._cuda, self._alive = self, set(), cuda, weakref.WeakSet()
         self._builds, self._launch_fails, self._wrong_at_streams = 0, False, None
-        self._most_windows, self._transform, self._kernels = 2**40, lambda onnx: onnx, []
+        self._most_windows, self._kernels = 2**40, []
         self.__name__, self.__version__ = "tensorrt", "10.16.1"
         for name, values in {
             "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1},
@@ -260,7 +260,6 @@ class Runtime(Owned):
         onnx, shapes, gpu = pickle.loads(plan)
         if gpu != self._trt._cuda.name:
             return None
-        onnx = self._trt._transform(onnx)
         session = import_onnxruntime().InferenceSession(onnx, providers=["CPUExecutionProvider"])
         return ICudaEngine(
             self._trt, self, _session=session, _shapes=shapes, num_io_tensors=len(TENSORS)
