@@ -28,7 +28,7 @@ class Free:
         self._ready = functools.cache(self._make)
 
     def _make(self, streams, rows, channels):
-        from calad_runtime.backends.interface import Outputs
+        from calad_runtime.model.graph import Outputs
 
         shape = streams, rows - self._window + 1
         return Outputs(
@@ -47,7 +47,7 @@ def serve(channels, backend, folder):
     """In either version: for each line of input, one timing. It trains unless a model is there."""
     from calad_edge import CALAD
     from calad_runtime import Detector
-    from calad_runtime.model_file import read_model
+    from calad_runtime.model.onnx_file import read_model
 
     random = np.random.default_rng(0)
     values = np.sin(np.arange(CELLS // channels)[:, None] / random.uniform(3, 20, channels))

@@ -23,10 +23,10 @@ from calad_edge.model.options import Options
 from calad_edge.model.scoring import score_table
 from calad_edge.model.trained import Model
 from calad_runtime import BackendError, Detector, Event, InputError, Result
-from calad_runtime.files import PathLike, write_bytes
-from calad_runtime.model_file import ONNX_FILE, ModelFile
-from calad_runtime.spec import Choices
-from calad_runtime.stream.alarms import AlarmRule, Threshold
+from calad_runtime.engines.rule import AlarmRule, Threshold
+from calad_runtime.model.files import PathLike, write_bytes
+from calad_runtime.model.onnx_file import ONNX_FILE, ModelFile
+from calad_runtime.model.spec import Choices
 
 # Where each estimator's last call ended. Kept apart, since predicting must not change it.
 _LAST_CALL: weakref.WeakKeyDictionary[CALAD, tuple[float | None, bytes]] = (
@@ -46,6 +46,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     false_alarms: float | None = None
     threshold: Threshold = "auto"
     missing: Sequence[str | float] = ()
+    angle: Sequence[str] = ()
+    exclude: Sequence[str] = ()
 
     def __init__(
         self,
@@ -65,6 +67,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         false_alarms: float | None = None,
         threshold: Threshold = "auto",
         missing: Sequence[str | float] = (),
+        angle: Sequence[str] = (),
+        exclude: Sequence[str] = (),
     ) -> None:
         self.preset, self.window, self.seed, self.device = preset, window, seed, device
         self.context, self.monitor, self.ignore = context, monitor, ignore
@@ -76,6 +80,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         self.false_alarms = false_alarms
         self.threshold = threshold
         self.missing = missing
+        self.angle = angle
+        self.exclude = exclude
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on normal data. `y` is ignored."""

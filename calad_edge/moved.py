@@ -1,6 +1,6 @@
 """Released module paths, and where their names are now."""
 
-from calad_runtime.aliases import Aliases
+from calad_runtime.moved import Aliases
 
 READING = (
     "api dates decoding delimited grid header merging numbers options reader roles sources times"

@@ -17,6 +17,7 @@ LIBRARY = "calad_runtime/backends/calad_core.bin"
 def compile_core() -> bool:
     sources = [str(path) for path in sorted((HERE / "c").glob("*.c")) if path.name != "example.c"]
     flags = ["-std=c99", "-O3", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-shared"]
+    flags += ["-fvisibility=hidden", "-DCALAD_EXPORTS", "-DCALAD_FOR_PYTHON"]
     (HERE / LIBRARY).unlink(missing_ok=True)
     try:
         compiler = shlex.split(os.environ.get("CC", "cc"))

@@ -4,10 +4,10 @@ import ctypes
 from ctypes import POINTER, byref, c_double, c_float, c_int, c_int32, c_int64, c_size_t, c_void_p
 
 import numpy as np
+from calad_runtime.stream.health import CAUSES
 
 from calad_runtime import Detector
 from calad_runtime.backends.native import Core, address, memory
-from calad_runtime.stream.health import CAUSES
 
 
 class Options(ctypes.Structure):

@@ -83,9 +83,9 @@ def outputs(model):
 
 
 def metrics(model):
-    from calad_runtime.links.lines import StandardInput
-    from calad_runtime.links.metrics import DESCRIPTIONS
-    from calad_runtime.links.watch import Watch
+    from calad_runtime.site.metrics import DESCRIPTIONS
+    from calad_runtime.site.watch import Watch
+    from calad_runtime.sources.lines import StandardInput
 
     detector = calad_runtime.Detector.load(model)
     served = Watch(detector, StandardInput(detector.channels), print).metrics()

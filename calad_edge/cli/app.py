@@ -9,8 +9,8 @@ import typer
 from calad_edge.cli import demo, measuring, scoring, training
 from calad_edge.cli.help import Command, Group
 from calad_runtime import __version__
-from calad_runtime import cli as on_device
-from calad_runtime.commands import exit_code
+from calad_runtime.cli import app as on_device
+from calad_runtime.cli.shared import exit_code
 
 app = typer.Typer(cls=Group, no_args_is_help=True, pretty_exceptions_enable=False)
 

@@ -12,8 +12,8 @@ from calad_edge.cli.shared import say
 from calad_edge.cli.training import export, train_model
 from calad_edge.model.options import Options
 from calad_runtime import Event, InputError
-from calad_runtime.files import atomic_write, write_bytes
-from calad_runtime.inputs import iso
+from calad_runtime.model.files import atomic_write, write_bytes
+from calad_runtime.model.inputs import iso
 
 
 def demo(
@@ -59,20 +59,27 @@ def demo(
         result = score_table(detector, table, lambda _: None)  # the report says the same
         with atomic_write(output / "scores.csv") as file:
             writing.write_scores(file, [(table, result)], detector.channels)
-        lines, unexplained = [], list(result.events)
+        incidents: dict[int, list[Event]] = {}
+        for event in sorted(result.events, key=lambda own: own.start_row):
+            incidents.setdefault(event.incident, []).append(event)
+        lines, unexplained = [], list(incidents.values())
         for fault, (start, _) in zip(plant.FAULTS, spans, strict=True):
             end = fault.rows.stop + detector.window
-            own = [e for e in unexplained if fault.rows.start <= e.start_row < end]
+            own = [e for e in unexplained if fault.rows.start <= e[0].start_row < end]
             unexplained = [e for e in unexplained if e not in own]
-            told = [_alarm(event) for event in own] or [("missed", "")]
+            told = [_alarm(events) for events in own] or [("missed", "", "")]
             lines += [(fault.what, str(start)[5:16], *alarm) for alarm in told]
-        lines += [("none: a false alarm", "", *_alarm(event)) for event in unexplained]
+        lines += [("none: a false alarm", "", *_alarm(events)) for events in unexplained]
         say("")
-        shared.show_table(("planted fault", "from", "alarm at", "blame"), lines)
+        shared.show_table(("planted fault", "from", "incident from", "to", "it says"), lines)
         say("")
         write_report(detector, model, table, output / "report.html")
 
 
-def _alarm(event: Event) -> tuple[str, str]:
-    blame = event.message if event.kind == "condition" else ", ".join(event.channels[:2])
-    return str(iso(event.start_s))[5:16], blame
+def _alarm(events: list[Event]) -> tuple[str, str, str]:
+    end = (
+        "open"
+        if any(e.is_open for e in events)
+        else str(iso(max(e.end_s or 0 for e in events)))[5:16]
+    )
+    return str(iso(events[0].start_s))[5:16], end, max(events, key=lambda own: own.kind).message

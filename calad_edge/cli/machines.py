@@ -11,7 +11,7 @@ from calad_edge.data.messages import listed
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
 from calad_runtime import InputError
-from calad_runtime.model_file import MANIFEST_FILE, ONNX_FILE, read_model
+from calad_runtime.model.onnx_file import MANIFEST_FILE, ONNX_FILE, read_model
 
 
 def folder_name(machine: str) -> str:

@@ -1,5 +1,6 @@
 """`inspect`, `score`, `report` and `mark`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -12,9 +13,10 @@ from calad_edge.cli.machines import each_machine, folder_name
 from calad_edge.cli.shared import notify, say
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
-from calad_runtime import Detector, Event, InputError, commands
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import read_model
+from calad_runtime import Detector, Event, InputError
+from calad_runtime.cli import shared as commands
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.onnx_file import read_model
 
 IN_TRAINING = {
     "empty": "Training leaves an empty channel out.",
@@ -158,7 +160,7 @@ def score(
             notify(
                 f"{machine + ': ' if machine else ''}Scored {scoring.rows:,} rows with the "
                 f"{detector.backend} backend: "
-                f"{len(scoring.events):,} event(s), {scoring.alarm_rows:,} rows in alarm."
+                f"{_counted(scoring.events)}, {scoring.alarm_rows:,} rows in alarm."
             )
             for number, event in enumerate(scoring.events, 1):
                 if event.kind == "condition" and event.is_open:
@@ -207,6 +209,10 @@ def report(
     return None
 
 
+def _counted(events: Sequence[Event]) -> str:
+    return f"{len(events):,} event(s) in {len({event.incident for event in events}):,} incident(s)"
+
+
 def write_report(detector: Detector, model: Path, table: Table, output: Path) -> tuple[Event, ...]:
     from calad_edge.model.scoring import score_table
     from calad_edge.report.page import render
@@ -217,7 +223,7 @@ def write_report(detector: Detector, model: Path, table: Table, output: Path) ->
         notify(notice)
     about_page = [n.removeprefix(f"{table.source}: ") for n in notices if "Not a channel" not in n]
     write_bytes(output, render(detector, read_model(model), table, result, about_page).encode())
-    say(f"Wrote {output}, with {len(result.events):,} event(s). Open it in a browser.")
+    say(f"Wrote {output}, with {_counted(result.events)}. Open it in a browser.")
     return result.events
 
 

@@ -17,7 +17,7 @@ from rich.table import Table as Grid
 
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime import Detector, InputError
-from calad_runtime.commands import (
+from calad_runtime.cli.shared import (
     BACKEND_HELP,
     FALSE_ALARMS_HELP,
     SENSITIVITY_HELP,

@@ -16,10 +16,10 @@ from calad_edge.model import summary
 from calad_edge.model.manifest import Manifest
 from calad_edge.model.options import Options
 from calad_runtime import InputError, Profile
-from calad_runtime.backends.memory import GPU_MEMORY_MB, profile_within
-from calad_runtime.budget import DEFAULT_PER_MONTH
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import ONNX_FILE, read_model
+from calad_runtime.model.budget import DEFAULT_PER_MONTH
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.memory import GPU_MEMORY_MB, profile_within
+from calad_runtime.model.onnx_file import ONNX_FILE, read_model
 
 FLEET = "One model per file"
 
@@ -64,6 +64,14 @@ def train(
     ] = None,
     ignore: Annotated[
         list[str] | None, typer.Option(metavar="GLOB", help="Channels to leave out.")
+    ] = None,
+    angle: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GLOB", help="Channels that are angles, in degrees or radians."),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="START/END", help="A stretch to leave out, as times or row numbers."),
     ] = None,
     period: Annotated[
         float | None,
@@ -118,6 +126,8 @@ def train(
         context=context or (),
         monitor=monitor or (),
         ignore=ignore or (),
+        angle=angle or (),
+        exclude=exclude or (),
         period_s=period,
         hold_rows=hold,
         max_steps=max_steps,
@@ -173,7 +183,11 @@ def _summarise(manifest: Manifest, folder: Path) -> None:
     facts = {
         "Relevant channels": listed(manifest.relevant_channels),
         "Context, no alarms": listed([c.name for c in spec.channels if c.role == "context"]),
-        "Drifting, scored by changes": listed([c.name for c in spec.channels if c.drifting]),
+        "Drifting, scored by changes": listed(
+            [c.name for c in spec.channels if c.drifting and not c.has_no_level]
+        ),
+        "Angles": listed([spec.names[place] for place, _ in spec.angles]),
+        "Counters": listed([spec.names[place] for place in spec.counters]),
         "Window": f"{spec.window} rows" + (f" of {spec.period_s:g} s" if spec.period_s else ""),
         "Threshold": f"{spec.threshold:.3g}"
         if spec.label_rule == "threshold"
@@ -185,8 +199,8 @@ def _summarise(manifest: Manifest, folder: Path) -> None:
     if sights := summary.sights(spec):
         say("\nExpected values, and the smallest lasting deviations that show:")
         shared.show_table(("channel", "from", "quickly", "slowly"), sights)
-    if spec.expectations and (others := summary.without_expected_value(spec)):
-        say(f"No expected value, so wear shows only outside their range: {', '.join(others)}.")
+    if spec.watched and (others := summary.without_expected_value(spec)):
+        say(f"No other channel explains these, so only larger changes show: {', '.join(others)}.")
     for note in summary.budget_notes(spec):
         say(note)
 

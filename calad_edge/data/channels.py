@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table
 from calad_runtime.errors import InputError
-from calad_runtime.spec import plain
+from calad_runtime.model.spec import plain
 
 
 def matching(names: Sequence[str], patterns: Sequence[str], option: str) -> NDArray[np.bool_]:

@@ -12,7 +12,7 @@ from calad_edge.data.drift import is_drifting
 from calad_edge.data.table import NANOSECONDS, Table, sampling_period_s
 from calad_edge.data.ticks import LEAST_WINDOWS, usual_window
 from calad_runtime.arrays import Floats
-from calad_runtime.stream.codes import as_codes
+from calad_runtime.engines.reference.codes import as_codes
 
 AMPLE_ROWS = 400
 LEAST_STUCK_ROWS = 20

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calad_runtime.engines.reference.codes import as_codes
 from calad_runtime.errors import InputError
-from calad_runtime.inputs import SWITCH_WORDS
-from calad_runtime.spec import column_order, plain
-from calad_runtime.stream.codes import as_codes
+from calad_runtime.model.inputs import SWITCH_WORDS
+from calad_runtime.model.spec import column_order, plain
 
 NANOSECONDS = 1_000_000_000
 

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from calad_edge.data.excluding import stamps_of
 from calad_edge.data.table import NANOSECONDS, Table
-from calad_runtime.spec import LARGEST_VALUE
-from calad_runtime.stream.clock import Clock
+from calad_runtime.engines.reference.clock import Clock
+from calad_runtime.model.spec import LARGEST_VALUE
 
 LEAST_HOLD_ROWS = 10
 LEAST_WINDOWS = 40
@@ -32,6 +33,12 @@ class TrainingData:
     restarted: frozenset[int] = frozenset()  # the segments that follow a stop of the machine
     codes: tuple[tuple[int, float], ...] = ()
     reading: dict[str, Any] | None = None
+    is_new: Sequence[NDArray[np.bool_]] = ()  # as `segments`: the value was not just held
+    stamps: Sequence[NDArray[np.float64]] = ()  # each tick's time, or its row
+    span_s: float | None = None  # the time that the segments stand for, pauses included
+    gap_ticks: int | None = None
+    angles: tuple[tuple[int, float], ...] = ()
+    counters: tuple[int, ...] = ()
 
 
 def usual_window(rows: int) -> int:
@@ -66,9 +73,10 @@ def segments_of(
 ) -> Iterator[tuple[NDArray[np.float64], bool]]:
     """The table's ticks, cut at long gaps, at labelled anomalies and where it is thinned.
 
-    With each piece comes whether a gap lies before it.
+    A piece has the values, whether each is new, and the ticks' stamps side by side. With it comes
+    whether a gap lies before it.
     """
-    follows_gap = False
+    follows_gap, stamps = False, stamps_of(table)
     pieces: list[NDArray[np.float64]] = []
     block_rows = max(CLOCK_ROWS, 4 * window) * max(
         1, len(table) // count_ticks(table, clock.period_s)
@@ -77,12 +85,15 @@ def segments_of(
         block = table[first : first + block_rows]
         ticks = clock.advance(block.select(names, states)[None], block.times_s)
         values = np.clip(ticks.values[0], -LARGEST_VALUE, LARGEST_VALUE)
+        of_row = np.arange(len(block)) if ticks.of_row is None else ticks.of_row
+        rows = first + np.searchsorted(of_row, np.arange(len(values)))
+        is_new = np.ones(values.shape) if ticks.is_new is None else ticks.is_new[0]
+        values = np.c_[values, is_new, stamps[rows]]
         stretch = number // STRETCH_BLOCKS
         kept = np.full(
             len(values), math.ceil((stretch + 1) * kept_share) > math.ceil(stretch * kept_share)
         )
         if block.labels is not None and len(values):
-            of_row = np.arange(len(block)) if ticks.of_row is None else ticks.of_row
             kept[of_row[block.labels].clip(0)] = False
             kept &= ~block.labels[
                 (np.searchsorted(of_row, np.arange(len(values)), "right") - 1).clip(0)

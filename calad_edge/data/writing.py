@@ -17,9 +17,9 @@ from calad_edge.data.reading.grid import Column
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_runtime import Event, Result
 from calad_runtime.arrays import Flags, Ints
-from calad_runtime.backends.interface import Singles
-from calad_runtime.files import atomic_write
-from calad_runtime.stream.events import LEAST_SHARE
+from calad_runtime.engines.events import LEAST_SHARE
+from calad_runtime.model.files import atomic_write
+from calad_runtime.model.graph import Singles
 
 TOP_CHANNELS = 3
 STATUSES = pa.array(["good", "degraded", "warming_up"])
@@ -41,6 +41,8 @@ EVENT_COLUMNS = (
     "measured",
     "expected",
     "message",
+    "incident",
+    "learnt",
 )
 
 

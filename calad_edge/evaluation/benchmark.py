@@ -21,8 +21,8 @@ from calad_edge.fleet.runner import Runner
 from calad_edge.model.options import Options
 from calad_edge.model.scoring import Scoring
 from calad_runtime import Detector, InputError, __version__
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import parse_model, read_model
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.onnx_file import parse_model, read_model
 
 
 class Scoreable(NamedTuple):

@@ -20,7 +20,7 @@ from calad_edge.data.table import Table
 from calad_edge.evaluation.labels import read_labels
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
-from calad_runtime.limits import MOST_UNPACKED_BYTES
+from calad_runtime.model.limits import MOST_UNPACKED_BYTES
 
 OWN_SET = "own"
 SKAB_TRAINING_ROWS = 400

@@ -19,7 +19,7 @@ from calad_edge.data.reading.times import read_times, settle_zone
 from calad_edge.data.table import Table
 from calad_runtime.arrays import Flags
 from calad_runtime.errors import InputError
-from calad_runtime.spec import plain
+from calad_runtime.model.spec import plain
 
 RANGE_NAMES = (r"(start|from|begin|first).*", r"(end|to$|stop|last|until).*")
 

@@ -22,8 +22,8 @@ from calad_edge.model.folder import save_model
 from calad_edge.model.manifest import Manifest, read_manifest
 from calad_edge.model.options import Options
 from calad_runtime.errors import InputError, ModelError
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import ONNX_FILE, read_model
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.onnx_file import ONNX_FILE, read_model
 
 RECEIPT_FILE = "trained-from.txt"
 

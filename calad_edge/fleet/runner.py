@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from calad_runtime.errors import CaladError, InputError
-from calad_runtime.links.interface import import_extra
+from calad_runtime.sources.interface import import_extra
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")

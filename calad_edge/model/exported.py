@@ -6,8 +6,8 @@ from pathlib import Path
 
 from calad_edge.data.messages import Notify
 from calad_edge.model.manifest import read_manifest
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import MANIFEST_FILE, ONNX_FILE, read_model
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.onnx_file import MANIFEST_FILE, ONNX_FILE, read_model
 
 
 def ensure_exported(model: Path, notify: Notify) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from calad_edge.model.manifest import Manifest, read_manifest
 from calad_runtime.errors import InputError
-from calad_runtime.files import atomic_write, write_bytes
-from calad_runtime.model_file import MANIFEST_FILE, ONNX_FILE
+from calad_runtime.model.files import atomic_write, write_bytes
+from calad_runtime.model.onnx_file import MANIFEST_FILE, ONNX_FILE
 
 
 def save_model(folder: Path, manifest: Manifest, weights: bytes) -> None:

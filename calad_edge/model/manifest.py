@@ -11,11 +11,11 @@ from typing import Any
 from calad_edge.method.config import Config, Schedule, Sizes
 from calad_edge.model.options import Options
 from calad_runtime.errors import ModelError
-from calad_runtime.files import check_version, read_bytes
-from calad_runtime.model_file import MANIFEST_FILE
-from calad_runtime.spec import Spec
+from calad_runtime.model.files import check_version, read_bytes
+from calad_runtime.model.onnx_file import FORMAT_VERSION, MANIFEST_FILE
+from calad_runtime.model.spec import Spec
 
-FORMAT_VERSION = 2
+OPTIONS_SINCE = {"false_alarms": 2, "angle": 3, "exclude": 3}  # a format version
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,8 +42,9 @@ class Manifest:
     def _fields(self) -> dict[str, Any]:
         """As its own format wrote them, since the checksum must not change."""
         fields = {"format_version": 0, **asdict(self), "spec": self.spec.to_dict()}
-        if self.format_version == 1:
-            del fields["options"]["false_alarms"]
+        for name, version in OPTIONS_SINCE.items():
+            if self.format_version < version:
+                del fields["options"][name]
         return fields
 
     def to_json(self) -> bytes:

@@ -9,9 +9,9 @@ from typing import Any
 
 from calad_edge.data.ticks import usual_window
 from calad_edge.method.config import PAPER, Config, Schedule, Sizes
-from calad_runtime.budget import check_budget
 from calad_runtime.errors import InputError
-from calad_runtime.limits import MOST_WINDOW_ROWS
+from calad_runtime.model.budget import check_budget
+from calad_runtime.model.limits import MOST_WINDOW_ROWS
 
 LEAST_WINDOW_ROWS = 8
 
@@ -64,11 +64,15 @@ class Options:
     max_steps: int | None = None
     ablate: Sequence[str] = ()
     false_alarms: float | None = None  # per month
+    angle: Sequence[str] = ()
+    exclude: Sequence[str] = ()  # each START/END
 
     def __post_init__(self) -> None:
-        for name in ("context", "monitor", "ignore", "ablate"):
+        for name in ("context", "monitor", "ignore", "ablate", "angle", "exclude"):
             given = getattr(self, name) or ()
             object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+        if self.angle and self.preset == "paper":
+            raise InputError("The paper preset knows no angles. Leave out --angle.")
         if self.false_alarms and self.preset == "paper":
             raise InputError("The paper preset has no budget. Leave out --false-alarms.")
         for name, kind in (

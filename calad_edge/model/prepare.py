@@ -13,19 +13,30 @@ from calad_edge.data.channels import (
     choose_channels,
     monitored_channels,
 )
-from calad_edge.data.codes import find_codes
+from calad_edge.data.circular import unwrap
+from calad_edge.data.codes import doubtful_codes, find_codes
+from calad_edge.data.excluding import excluding
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
-from calad_edge.data.ticks import TrainingData, count_ticks, segments_of, usual_hold_rows
+from calad_edge.data.ticks import (
+    LEAST_HOLD_ROWS,
+    TrainingData,
+    count_ticks,
+    segments_of,
+    usual_hold_rows,
+)
 from calad_edge.method.config import Config
 from calad_edge.model.options import Options
 from calad_runtime.arrays import Floats
-from calad_runtime.stream.clock import Clock
+from calad_runtime.engines.reference.clock import Clock
 
 
 def prepare(
     tables: Sequence[Table], options: Options, notify: Notify
 ) -> tuple[TrainingData, Config]:
+    if left_out := sum(int(t.labels.sum()) for t in tables if t.labels is not None):
+        notify(f"{left_out:,} rows labelled anomalous are left out of training.")
+    tables = excluding(tables, options.exclude)
     missing = {code for table in tables for code in table.missing}
     names = choose_channels(tables, options.ignore, notify)
     columns = [table.columns_of(names) for table in tables]
@@ -54,8 +65,8 @@ def prepare(
         else options.hold_rows
         for column in columns[longest]
     ]
-    if left_out := sum(int(t.labels.sum()) for t in tables if t.labels is not None):
-        notify(f"{left_out:,} rows labelled anomalous are left out of training.")
+    longest_pause = max(options.hold_rows or 0, LEAST_HOLD_ROWS) + 1  # a longer one is a stop
+    gap = min(longest_pause, config.window) if config.weighs_evidence else None
     kept_share = min(1.0, (config.most_rows or ticks) / max(ticks, 1))
     pieces = [
         piece
@@ -64,14 +75,20 @@ def prepare(
             table,
             names,
             states,
-            Clock(1, hold_rows, period_s, config.window, config.weighs_evidence),
+            Clock(1, hold_rows, period_s, config.window, config.weighs_evidence, gap),
             kept_share,
             config.window,
         )
     ]
-    segments = [segment for segment, _ in pieces]
+    segments = [piece[:, : len(names)].copy() for piece, _ in pieces]
     if all(table.finds_codes for table in tables):
         blank_error_codes(names, segments, notify)
+    angles, counters = (
+        unwrap(names, segments, options.angle, config.window, notify)
+        if config.adapts_to_channels
+        else ((), ())
+    )
+    spans_s = [np.ptp(table.times_s) for table in tables if table.times_s is not None]
     monitored = monitored_channels(
         names,
         segments,
@@ -91,6 +108,14 @@ def prepare(
         codes=tuple(codes),
         reading=tables[longest].reading,
         restarted=frozenset(i for i, (_, follows_gap) in enumerate(pieces) if follows_gap),
+        is_new=[piece[:, len(names) : -1] > 0 for piece, _ in pieces],
+        stamps=[piece[:, -1].copy() for piece, _ in pieces],
+        span_s=float(kept_share * sum(spans_s))
+        if period_s and len(spans_s) == len(tables)
+        else None,
+        gap_ticks=gap,
+        angles=angles,
+        counters=counters,
     )
     return data, config
 
@@ -117,6 +142,12 @@ def _codes(
             f"{code:.10g} behaves like an error code in {where}, and counts as missing. If it is "
             "real, give --missing none."
         )
+    for name, column, own in zip(names, _Columns(tables, columns), found, strict=True):
+        for value in () if name in states else doubtful_codes(column, own):
+            notify(
+                f"{value:.10g} stands apart in {name!r}, and is kept as a value. If it is an error "
+                f"code, give --missing {value:.10g}."
+            )
     return codes
 
 

@@ -11,7 +11,7 @@ from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
 from calad_runtime import Detector, Event, InputError, Result
 from calad_runtime.arrays import Floats
-from calad_runtime.stream.codes import Codes
+from calad_runtime.engines.reference.codes import Codes
 
 
 def model_values(detector: Detector, table: Table) -> Floats:
@@ -70,9 +70,9 @@ class Scoring:
             if rows
         ]:
             self._notify(f"Stale, and left out of those scores: {listed(stale)}.")
-        if drift_rows and detector.rule.tables:
+        if drift_rows and detector.spec.watched:
             self._notify(
-                f"On {drift_rows:,} rows a condition raised the threshold of its channels. "
+                f"On {drift_rows:,} rows a lasting alarm raised the threshold of its channels. "
                 "If that is the new normal, mark it or retrain."
             )
         elif drift_rows:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from calad_runtime.budget import strictness
-from calad_runtime.expectations import HORIZON_STEPS, STEP_TICKS
-from calad_runtime.spec import Spec
+from calad_runtime.model.budget import strictness
+from calad_runtime.model.signals import LEVEL, horizon_steps
+from calad_runtime.model.spec import Spec
 
 
 class Sight(NamedTuple):
@@ -17,23 +17,26 @@ class Sight(NamedTuple):
 
 
 def sights(spec: Spec) -> list[Sight]:
-    """Each channel with an expected value, and the least deviations that open a condition."""
-    if spec.expectations is None or spec.budget is None:
+    """Each channel that others explain, and the least deviations that open a condition."""
+    if (watched := spec.watched) is None or spec.budget is None:
         return []
     found: dict[int, Sight] = {}
-    for relation in spec.expectations.relations:
-        if not relation.is_range and relation.target not in found:
-            channel = spec.channels[relation.target]
-            limits = [
-                x * channel.scale / strictness(spec.budget.per_month) for x in relation.limits
-            ]
-            slow_steps = HORIZON_STEPS[limits.index(limits[-1])]
-            found[relation.target] = Sight(
-                channel.name,
-                ", ".join(spec.names[i] for i in relation.inputs),
-                # An average reaches half of a deviation in 0.7 horizons, and nine tenths in 2.3.
-                f"{2 * limits[0]:.2g} in {_span(spec, 0.7 * HORIZON_STEPS[0])}",
-                f"{limits[-1] / 0.9:.2g} in {_span(spec, 2.3 * slow_steps)}",
+    lengths = horizon_steps(watched.horizons)
+    for signal in watched.each:
+        inputs = signal.inputs(len(spec.channels))
+        if signal.kind == LEVEL and inputs and not signal.is_range and signal.target not in found:
+            unit = spec.channels[signal.target].scale / strictness(spec.budget.per_month)
+            limits = [max(pair) for pair in zip(signal.tails, signal.usual, strict=True)]
+            slowest = limits.index(min(limits))
+            # An average reaches half of a deviation in 0.7 horizons, unless each step's pull is
+            # bounded; and nine tenths in 2.3.
+            quick_steps = lengths[0] * max(0.7, limits[0] / signal.slew)
+            found[signal.target] = Sight(
+                spec.names[signal.target],
+                ", ".join(spec.names[i] for i in inputs),
+                f"{rounded(2 * unit * limits[0])} in {_span(spec, quick_steps * watched.step_ticks)}",
+                f"{rounded(unit * limits[slowest] / 0.9)} in "
+                + _span(spec, 2.3 * lengths[slowest] * watched.step_ticks),
             )
     return list(found.values())
 
@@ -58,8 +61,8 @@ def budget_notes(spec: Spec) -> list[str]:
         needed = 4 * budget.every_ticks[-1] * budget.least_per_month / budget.per_month
         notes.append(
             f"The data is too short to support that budget. Expect up to "
-            f"{_round(budget.least_per_month)} a month, "
-            f"or train on {_span(spec, needed / STEP_TICKS)}."
+            f"{rounded(budget.least_per_month)} a month, "
+            f"or train on {_span(spec, needed)}."
         )
     return notes
 
@@ -70,10 +73,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
-def _span(spec: Spec, steps: float) -> str:
-    ticks = float(f"{steps * STEP_TICKS:.2g}")
+def _span(spec: Spec, ticks: float) -> str:
+    ticks = float(f"{ticks:.2g}")
     return duration(ticks * spec.period_s) if spec.period_s else f"{ticks:,.0f} rows"
 
 
-def _round(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"
+def rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"

@@ -8,34 +8,40 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
 
+from calad_edge.data.excluding import as_stretch
 from calad_edge.data.messages import Notify
 from calad_edge.data.table import Table
+from calad_edge.data.ticks import TrainingData
 from calad_edge.method.optimise import Progress, silent
 from calad_edge.model.devices import choose_device, exportably, in_float32, reproducibly
 from calad_edge.model.folder import save_model
-from calad_edge.model.manifest import FORMAT_VERSION, Manifest, read_manifest
+from calad_edge.model.manifest import Manifest, read_manifest
 from calad_edge.model.options import Options
 from calad_edge.model.prepare import prepare
 from calad_edge.scorer.core_weights import core_weights, fits_core
-from calad_edge.scorer.expected import learn_expectations
 from calad_edge.scorer.fitting import fit_scorer
 from calad_edge.scorer.module import ChannelScorer, Scorer
-from calad_edge.scorer.scaling import scale_windows
+from calad_edge.scorer.scaling import describe_channels, windows_of
 from calad_edge.scorer.tail import fit_budget
+from calad_edge.signals.learning import learn_signals
 from calad_export.c_model import pack_model
-from calad_runtime.backends.interface import Profile
-from calad_runtime.backends.memory import GPU_MEMORY_MB, profile_within
-from calad_runtime.budget import DEFAULT_PER_MONTH
+from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.errors import InputError, ModelError
-from calad_runtime.spec import Choices, Spec
-from calad_runtime.stream.alarms import AlarmRule
+from calad_runtime.model.budget import DEFAULT_PER_MONTH
+from calad_runtime.model.graph import Profile
+from calad_runtime.model.memory import GPU_MEMORY_MB, profile_within
+from calad_runtime.model.onnx_file import FORMAT_VERSION
+from calad_runtime.model.spec import Choices, Spec
 
 if TYPE_CHECKING:
     from calad_export.onnx_file import Exported
+
+MOST_TOLD = 10
 
 
 @dataclass(frozen=True)
@@ -50,11 +56,14 @@ class Model:
         device = choose_device(options.device)
         data, config = prepare(tables, options, notify)
         with reproducibly(options.seed, device):
-            channels, windows = scale_windows(data, config, device)
+            channels, signals, is_distrusted = describe_channels(data, config), None, None
+            if config.weighs_evidence:
+                signals, is_distrusted, stretches = learn_signals(data, channels, progress)
+                _tell_distrust(stretches, data, tables[0], notify)
+            windows = windows_of(data, channels, config, device, is_distrusted)
             scorer, coefficients, relevant, later = fit_scorer(windows, channels, config, progress)
-            expectations = budget = None
+            budget = None
             if later is not None:
-                expectations = learn_expectations(data.segments, channels, progress)
                 per_month = options.false_alarms or DEFAULT_PER_MONTH
                 budget = fit_budget(later.double().cpu().numpy(), data.period_s, per_month)
                 scorer.threshold.fill_(budget.threshold(per_month))
@@ -71,7 +80,10 @@ class Model:
                 period_s=data.period_s,
                 threshold=float(scorer.threshold),
                 label_rule="threshold" if config.weighs_evidence else "argmax",
-                expectations=expectations,
+                signals=signals,
+                gap_ticks=data.gap_ticks,
+                angles=data.angles,
+                counters=data.counters,
                 budget=budget,
                 codes=data.codes,
                 reading=data.reading,
@@ -92,8 +104,8 @@ class Model:
     def load(cls, folder: Path) -> Model:
         manifest = read_manifest(folder)
         with torch.random.fork_rng(devices=[]), in_float32():
-            kind = ChannelScorer if manifest.spec.expectations else Scorer
-            scorer = kind(manifest.config, manifest.spec.channels)
+            kind = ChannelScorer if manifest.spec.budget else Scorer
+            scorer = kind(manifest.config, manifest.spec.channels, manifest.format_version)
         try:
             scorer.load_state_dict(safetensors.torch.load(manifest.read_weights(folder)))
         except (RuntimeError, SafetensorError) as error:
@@ -112,7 +124,8 @@ class Model:
         AlarmRule.of(spec, choices)  # refuses what a detector would
         if spec == self.manifest.spec:
             return self
-        return Model(replace(self.manifest, spec=spec, format_version=FORMAT_VERSION), self.scorer)
+        version = max(self.manifest.format_version, 2)  # the first that has choices
+        return Model(replace(self.manifest, spec=spec, format_version=version), self.scorer)
 
     def save(self, folder: Path) -> None:
         save_model(folder, self.manifest, self.weights)
@@ -143,6 +156,22 @@ class Model:
             gpu_memory_mb=gpu_memory_mb,
             fp16_part="network" if fp16 else None,
         )
+
+
+def _tell_distrust(
+    stretches: list[tuple[int, int, int]], data: TrainingData, table: Table, notify: Notify
+) -> None:
+    if not stretches:
+        return
+    stamps = np.concatenate(data.stamps)
+    longest = sorted(sorted(stretches, key=lambda own: own[0] - own[1])[:MOST_TOLD])
+    lines = [f"  {as_stretch(stamps[a], stamps[b], table)}  {data.names[c]}" for a, b, c in longest]
+    more = [f"  and {len(stretches) - MOST_TOLD} shorter ones"] * (len(stretches) > MOST_TOLD)
+    heading = (
+        f"Distrusted: {len(stretches)} stretch(es) look like faults or stops, and set no limit. "
+        "To leave out others, give --exclude START/END."
+    )
+    notify("\n".join([heading, *lines, *more]))
 
 
 def _weights(scorer: Scorer) -> bytes:

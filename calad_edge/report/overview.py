@@ -13,7 +13,7 @@ PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>Anomaly reports</title>
 <style>{{ style | safe }}</style></head><body>
 <p class="over">calad-edge report</p><h1>{{ machines | length }} machines</h1>
-<section><table><tr><th>Machine</th><th class="number">Events</th><th>Open conditions</th></tr>
+<section><table><tr><th>Machine</th><th class="number">Incidents</th><th>Open conditions</th></tr>
 {% for still_open, count, name, page in machines %}
 <tr><td><a href="./{{ page | urlencode }}">{{ name }}</a></td>
 <td class="number">{{ count }}</td><td>{{ still_open | join("; ") }}</td></tr>
@@ -25,7 +25,7 @@ def render_overview(pages: Mapping[str, tuple[str, Sequence[Event]]]) -> str:
     machines = [
         (
             [e.message for e in events if e.kind == "condition" and e.is_open],
-            len(events),
+            len({event.incident for event in events}),
             name,
             page,
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import resources
 from typing import Any
 
@@ -20,11 +20,10 @@ from calad_edge.evaluation.metrics import stretches
 from calad_edge.model import summary
 from calad_edge.model.scoring import model_values
 from calad_edge.report.insight import Insight
-from calad_edge.report.ranking import Listed, anomalies_of, conditions_of, strength
+from calad_edge.report.ranking import Listed, anomalies_of, conditions_of, incidents_of, strength
 from calad_runtime import Detector, Event, Result
 from calad_runtime.arrays import Floats, Ints
-from calad_runtime.expectations import STEP_TICKS
-from calad_runtime.model_file import ModelFile
+from calad_runtime.model.onnx_file import ModelFile
 
 TIMELINE_BUCKETS = 50_000
 EVENT_BUCKETS = 100
@@ -66,7 +65,8 @@ def render(
         "threshold": float(detector.rule.base),
         "map": _map(result, place, insight),
     }
-    blame = [name for event in result.events for name in event.channels[:1]]
+    incidents = incidents_of(result.events)
+    blame = [name for own in incidents for name in own.event.channels[:1]]
     files = resources.files("calad_edge.report")
     template = jinja2.Template(
         (files / "page.html").read_text("utf-8"), autoescape=True, undefined=jinja2.StrictUndefined
@@ -76,9 +76,9 @@ def render(
         rows=len(table),
         span=[_when(None if times_s is None else times_s[row], row) for row in (0, len(table) - 1)],
         zoned=table.zoned,
-        event_count=len(result.events),
+        incident_count=len(incidents),
         events=list(map(_line, anomalies)),
-        unlisted=len(result.events) - sum(len(own.repeats) or 1 for own in conditions + anomalies),
+        unlisted=len(incidents) - sum(len(own.repeats) or 1 for own in conditions + anomalies),
         conditions=[
             _line(own) | {"trend": _trend(own.event, detector, insight)} for own in conditions
         ],
@@ -162,7 +162,7 @@ def _condition(
         panels.insert(1, (f"{event.channels[0]}: measured less expected", gap, np.zeros(len(gap))))
     return {
         "number": number,
-        "note": f"Means of {STEP_TICKS} rows. Expected is what the other channels say.",
+        "note": "Expected is what the other channels say, as they did in training.",
         "span": place[[event.start_row, event.end_row]].tolist(),
         "x": _packed(place[steps.rows[shown]]),
         "channels": [
@@ -181,19 +181,25 @@ def _trend(event: Event, detector: Detector, insight: Insight) -> str:
     gap = np.abs(steps.measured[inside, column] - expected)
     if (
         not event.is_open
-        or event.cause in ("frozen", "rough")
+        or event.cause not in ("deviation", "range")
         or len(gap := gap[np.isfinite(gap)]) < 8
     ):
         return ""
     earlier, later = (float(half.mean()) for half in np.array_split(gap, 2))
     if abs(later - earlier) <= TREND_SHARE * max(earlier, later):
         return "steady"
-    return f"{'growing' if later > earlier else 'shrinking'}: {earlier:.2g} to {later:.2g}"
+    return f"{'growing' if later > earlier else 'shrinking'}: {summary.rounded(earlier)} to {summary.rounded(later)}"
 
 
 def _line(listed: Listed) -> dict[str, Any]:
-    event = listed.event
+    every = [listed.event, *(event for _, event in listed.fellows)]
+    first, last = min(every, key=lambda e: e.start_row), max(every, key=lambda e: e.end_row)
+    event = replace(
+        listed.event, start_row=first.start_row, start_s=first.start_s, end_row=last.end_row,
+        end_s=last.end_s, is_open=any(own.is_open for own in every),
+    )  # fmt: skip
     return asdict(event) | {
+        "fellows": [number for number, _ in listed.fellows],
         "number": listed.number,
         "repeats": listed.repeats,
         "start": _when(event.start_s, event.start_row),

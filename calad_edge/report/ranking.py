@@ -1,4 +1,4 @@
-"""Which events the page lists, and in which order."""
+"""The incidents that the page lists, and their order."""
 
 from __future__ import annotations
 
@@ -13,29 +13,45 @@ LEAST_REPEATS = 3
 
 
 class Listed(NamedTuple):
-    number: int  # as `mark --event` counts
+    """An incident, by the event that says most about it."""
+
+    number: int  # of that event, as `mark --event` counts
     event: Event
     repeats: tuple[int, ...] = ()  # the numbers of its like, if it stands for them
+    fellows: tuple[tuple[int, Event], ...] = ()  # the incident's other events
 
 
 def strength(listed: Listed) -> float:
     return listed.event.peak_score / listed.event.threshold
 
 
+def incidents_of(events: Sequence[Event]) -> list[Listed]:
+    """A condition says more than an anomaly, and an open one more than one that is over."""
+    groups: dict[int, list[Listed]] = {}
+    for number, event in enumerate(events, 1):
+        groups.setdefault(event.incident or -number, []).append(Listed(number, event))
+    found = []
+    for group in groups.values():
+        lead = max(group, key=lambda own: (own.event.kind, own.event.is_open, strength(own)))
+        found.append(lead._replace(fellows=tuple(own[:2] for own in group if own is not lead)))
+    return found
+
+
 def conditions_of(events: Sequence[Event]) -> list[Listed]:
-    """The open ones first, and the largest first."""
-    found = [Listed(n, e) for n, e in enumerate(events, 1) if e.kind == "condition"]
-    return sorted(found, key=lambda own: (not own.event.is_open, -strength(own)))[:MOST_LISTED]
+    """The incidents with a condition: the open ones first, and then in time order."""
+    found = [own for own in incidents_of(events) if own.event.kind == "condition"]
+    found = sorted(found, key=lambda own: (not own.event.is_open, -strength(own)))[:MOST_LISTED]
+    return sorted(found, key=lambda own: (not own.event.is_open, own.event.start_row))
 
 
 def anomalies_of(events: Sequence[Event]) -> list[Listed]:
-    """In time order. Of those on one channel with like length and strength, the strongest."""
+    """The others, in time order. Of those on one channel that are alike, the strongest."""
     alike: dict[object, list[Listed]] = {}
-    for number, event in enumerate(events, 1):
-        if event.kind == "anomaly":
-            own, rows = Listed(number, event), event.end_row - event.start_row
+    for own in incidents_of(events):
+        if own.event.kind == "anomaly":
+            rows = own.event.end_row - own.event.start_row
             size = int(math.log(1 + rows / 16, 4)), int(math.log(max(strength(own), 1), 4))
-            alike.setdefault((event.channels[:1], size), []).append(own)
+            alike.setdefault((own.event.channels[:1], size), []).append(own)
     found: list[Listed] = []
     for group in alike.values():
         numbers = tuple(own.number for own in group)

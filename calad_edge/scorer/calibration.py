@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from calad_edge.method.windows import BLOCK_WINDOWS, Windows
 from calad_edge.scorer.evidence import BREAK_WEIGHT, FORECAST_BINS, KINDS, WEIGHTS, Observed, norm
 from calad_edge.scorer.features import PATTERN_KINDS
 from calad_edge.scorer.module import ChannelScorer
+from calad_edge.scorer.relations import channels_to_read
 
 USUAL = 0.99  # the quantile of held-out evidence that counts as 1
 FLOOR = 0.02  # keeps a channel that never varied from dividing by zero
@@ -33,6 +35,10 @@ def calibrate(
     sample = windows.sample(min(8000, max(1000, FITTED_VALUES // len(scorer.monitored))))
     seen, starts = _joined(list(_observe(scorer, sample))), sample.starts
     margin_rows = min(windows.rows // 2, len(windows) // 12)
+    if scorer.is_wide:
+        reads = channels_to_read(seen.bins[:, FORECAST_BINS["next row"]])
+        for forecast in scorer.evidence.forecasts:
+            forecast.get_buffer("reads").copy_(reads)
 
     unseen = []
     for fold in torch.arange(len(starts), device=starts.device).tensor_split(FOLDS):
@@ -135,9 +141,9 @@ def _set_ceiling(scorer: ChannelScorer, now: Tensor, has_level: Tensor) -> None:
 def _set_breaks(scorer: ChannelScorer, levels: Tensor) -> None:
     """`levels` are the bins of that kind. Its usual evidence then counts as BREAK_WEIGHT."""
     evidence, kind = scorer.evidence, KINDS.index("level")
-    whitening = evidence.forecasts[list(FORECAST_BINS).index("level")].get_buffer("weights")
+    forecast: Any = evidence.forecasts[list(FORECAST_BINS).index("level")]
     can_break = (
-        (whitening.square().sum(1) > CLOSE**-2)
+        (forecast.pull()[: levels.shape[1]] > CLOSE**-2)
         & (levels.std(0) > LEAST_MOTION)
         & (scorer.drifting == 0)
     )

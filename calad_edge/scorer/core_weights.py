@@ -28,12 +28,7 @@ def core_weights(scorer: Any) -> Weights:
     is_drifting = scorer.drifting > 0
     embed = encoder.embed.weight.T.reshape(encoder.patch_rows, channels, -1)
     restore = _with_bias(network.reconstruction_head[2]).reshape(-1, encoder.patch_rows, channels)
-    forecasts = [
-        torch.cat(
-            [(to_lanes.T @ own.weights.unflatten(0, (-1, channels))).flatten(0, 1), own.bias[None]]
-        )
-        for own in evidence.forecasts
-    ]
+    forecasts, doubts, reads = _forecasts(scorer, to_lanes)
     ceiling = (
         torch.stack([*evidence.ceiling_gain, evidence.ceiling_base, evidence.break_gain])
         @ monitored_to_lanes
@@ -56,16 +51,33 @@ def core_weights(scorer: Any) -> Weights:
         _panels(_with_bias(network.reconstruction_head[0])),
         _panels((restore @ to_lanes).flatten(1)),
         _bank(evidence.patterns.bank),
-        torch.cat([_panels(own @ monitored_to_lanes) for own in forecasts]),
-        torch.cat(
-            [_panels(to_lanes.T @ own.doubt @ monitored_to_lanes) for own in evidence.forecasts]
-        ),
+        forecasts,
+        doubts,
         evidence.gain @ monitored_to_lanes,
         ceiling,
     ]
     return Weights(
-        encoder.patch_rows, evidence.patterns.size, [own.detach().numpy() for own in sections]
+        encoder.patch_rows,
+        evidence.patterns.size,
+        [own.detach().numpy() for own in sections],
+        reads,
     )
+
+
+def _forecasts(scorer: Any, to_lanes: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+    """Their weights and doubts; and for a wide model, the channels that each panel reads."""
+    each, lanes_out = scorer.evidence.forecasts, to_lanes[scorer.monitored]
+    if scorer.is_wide:
+        weights = [torch.cat([own.weights, own.bias], dim=1).flatten() for own in each]
+        doubts = [own.doubt.flatten() for own in each]
+        return torch.cat(weights), torch.cat(doubts), each[0].reads.flatten().tolist()
+    by_bin = [to_lanes.T @ own.weights.unflatten(0, (-1, len(to_lanes))) for own in each]
+    pairs = zip(by_bin, each, strict=True)
+    weights = [
+        _panels(torch.cat([w.flatten(0, 1), own.bias[None]]) @ lanes_out) for w, own in pairs
+    ]
+    doubts = [_panels(to_lanes.T @ own.doubt @ lanes_out) for own in each]
+    return torch.cat(weights), torch.cat(doubts), []
 
 
 def _with_bias(linear: Any) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,11 +12,11 @@ from torch.nn import functional
 from calad_edge.method.classes import log_odds
 from calad_edge.scorer.features import PATTERN_KINDS, PatternFeatures
 from calad_edge.scorer.patterns import PatternIndex
-from calad_edge.scorer.relations import Forecast
+from calad_edge.scorer.relations import Forecast, WideForecast
 
 FORECAST_BINS = {"next row": 5, "level": 1, "swing": 1}
 KINDS = (*PATTERN_KINDS, *FORECAST_BINS, "reconstruction", "class")
-WEIGHTS = (1.0, 0.5, 1.0, 1.0, 0.5, 0.5, 1.0, 0.5)
+WEIGHTS = (1.0, 0.5, 1.0, 1.0, 0.25, 0.5, 1.0, 0.5)
 BREAK_WEIGHT = 0.4
 LEVEL_ROWS, SWING_ROWS, MOTION_ROWS = 8, 4, 4
 
@@ -36,11 +37,15 @@ class ChannelEvidence(nn.Module):
     ceiling_base: Tensor  # (monitored,)
     break_gain: Tensor  # (monitored,): for `level`, of channels that others explain closely
 
-    def __init__(self, window: int, channels: int, monitored: int) -> None:
+    def __init__(
+        self, window: int, channels: int, monitored: int, wide: Sequence[int] = ()
+    ) -> None:
+        """`wide` lists the monitored channels, if they are too many for each to read all."""
         super().__init__()
         self.features, self.patterns = PatternFeatures(window), PatternIndex(monitored)
         self.forecasts = nn.ModuleList(
-            Forecast(bins, channels, monitored) for bins in FORECAST_BINS.values()
+            WideForecast(bins, channels, wide) if wide else Forecast(bins, channels, monitored)
+            for bins in FORECAST_BINS.values()
         )
         self.register_buffer("gain", torch.ones(len(KINDS), monitored))
         self.register_buffer("ceiling_gain", torch.ones(2, monitored))

@@ -13,7 +13,7 @@ from calad_edge.method.pipeline import learn
 from calad_edge.method.windows import Windows
 from calad_edge.scorer.calibration import calibrate, largest_pattern
 from calad_edge.scorer.module import ChannelScorer, Scorer
-from calad_runtime.spec import Channel
+from calad_runtime.model.spec import Channel
 
 
 class Fitted(NamedTuple):

@@ -20,7 +20,9 @@ from calad_edge.scorer.evidence import (
     norm,
 )
 from calad_edge.scorer.format1 import Evidence
-from calad_runtime.spec import ABSENT_WINDOW_MEAN, Channel
+from calad_export.c_model import MOST_READ
+from calad_runtime.model.onnx_file import FORMAT_VERSION
+from calad_runtime.model.spec import ABSENT_WINDOW_MEAN, Channel
 
 LARGEST_SUMMED = 1e35  # keeps a window's sum inside float32
 LARGEST_SCALED = 1e4  # keeps fourth powers inside float32
@@ -48,15 +50,18 @@ class Scorer(nn.Module):
     threshold: Tensor
     example: Tensor  # one training window in the graph's units, for checks of the export
 
-    def __init__(self, config: Config, channels: Sequence[Channel]) -> None:
+    def __init__(
+        self, config: Config, channels: Sequence[Channel], format_version: int = FORMAT_VERSION
+    ) -> None:
         super().__init__()
+        self.is_wide = len(channels) > MOST_READ and format_version > 2
         self.window = config.window
         monitored = [i for i, channel in enumerate(channels) if channel.role == "monitored"]
         self.has_context = len(monitored) < len(channels)
         self.drifts = any(channel.drifting for channel in channels)
         self.network = Network(config, len(channels))
         self.evidence = (
-            self._new_evidence(len(channels), len(monitored)) if config.weighs_evidence else None
+            self._new_evidence(len(channels), monitored) if config.weighs_evidence else None
         )
         derived = {
             "centre": torch.tensor(
@@ -75,8 +80,8 @@ class Scorer(nn.Module):
         self.register_buffer("threshold", torch.tensor(0.5))
         self.register_buffer("example", torch.zeros(config.window, len(channels)))
 
-    def _new_evidence(self, channels: int, monitored: int) -> Any:
-        return Evidence(self.window, monitored)
+    def _new_evidence(self, channels: int, monitored: list[int]) -> Any:
+        return Evidence(self.window, len(monitored))
 
     def forward(self, series: Tensor) -> tuple[Tensor, ...]:
         """(streams, rows, channels) -> the graph's outputs, then the tensors that it only names."""
@@ -154,8 +159,8 @@ class ChannelScorer(Scorer):
 
     evidence: ChannelEvidence
 
-    def _new_evidence(self, channels: int, monitored: int) -> ChannelEvidence:
-        return ChannelEvidence(self.window, channels, monitored)
+    def _new_evidence(self, channels: int, monitored: list[int]) -> ChannelEvidence:
+        return ChannelEvidence(self.window, channels, len(monitored), monitored * self.is_wide)
 
     def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
         windows, mean, present, newest = self._cut_and_scale(series)

@@ -2,8 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
 import torch
+from sklearn.linear_model import lars_path_gram
 from torch import Tensor, nn
+
+from calad_export.c_model import MOST_READ, PANEL
+
+LASSO_STEPS, LASSO_ALPHA = 8, 0.02
 
 
 class Forecast(nn.Module):
@@ -43,6 +52,80 @@ class Forecast(nn.Module):
         moments = torch.einsum("nac,nbc->cab", own, own) / len(rows)
         each = weights.reshape(*bins.shape[1:], -1)
         self.doubt.copy_(torch.einsum("acj,cab,bcj->cj", each, moments, each).clamp(min=0))
+
+    def pull(self) -> Tensor:
+        """Of one bin: how strongly each channel moves the whitened residuals, squared."""
+        return self.weights.square().sum(1)
+
+
+class WideForecast(nn.Module):
+    """For many channels: each panel of them reads only those that matter to it.
+
+    So the cost grows with the channels, and not with their square.
+    """
+
+    reads: Tensor  # (panels, MOST_READ): channels
+    weights: Tensor  # (panels, bins * MOST_READ, PANEL)
+    bias: Tensor
+    doubt: Tensor  # (panels, MOST_READ, PANEL)
+    monitored: Tensor
+
+    def __init__(self, bins: int, channels: int, monitored: Sequence[int]) -> None:
+        super().__init__()
+        panels = -(-channels // PANEL)
+        self.register_buffer("reads", torch.zeros(panels, MOST_READ, dtype=torch.int64))
+        self.register_buffer("weights", torch.zeros(panels, bins * MOST_READ, PANEL))
+        self.register_buffer("bias", torch.zeros(panels, 1, PANEL))
+        self.register_buffer("doubt", torch.zeros(panels, MOST_READ, PANEL))
+        self.register_buffer("monitored", torch.tensor(monitored), persistent=False)
+
+    def forward(self, bins: Tensor, absent: Tensor) -> Tensor:
+        residual = self._by_panel(bins) @ self.weights + self.bias
+        squares = residual * residual / (1 + self._by_panel(absent[:, None]) @ self.doubt)
+        return squares.transpose(0, 1).flatten(1).index_select(1, self.monitored)
+
+    def _by_panel(self, bins: Tensor) -> Tensor:
+        read = bins.index_select(2, self.reads.flatten()).unflatten(2, self.reads.shape)
+        return read.permute(2, 0, 1, 3).flatten(2)
+
+    def fit(self, bins: Tensor, monitored: Tensor) -> None:
+        """Each panel takes its own columns of a `Forecast` of the channels that it reads."""
+        for panel, reads in enumerate(self.reads):
+            watched = torch.isin(reads, monitored).nonzero()[:, 0]
+            own = (reads[watched] // PANEL == panel).nonzero()[:, 0]
+            if len(own):
+                whole = Forecast(bins.shape[1], MOST_READ, len(watched)).to(bins.device)
+                whole.fit(bins[:, :, reads], watched)
+                for name in ("weights", "bias", "doubt"):
+                    part = self.get_buffer(name)[panel]
+                    part[:, reads[watched[own]] % PANEL] = whole.get_buffer(name)[..., own]
+
+    def pull(self) -> Tensor:
+        """Of one bin: how strongly each channel moves the whitened residuals, squared."""
+        pulls = self.weights.square().sum(2).flatten()
+        total = torch.zeros(len(self.reads) * PANEL, device=pulls.device)
+        return total.index_add(0, self.reads.flatten(), pulls)
+
+
+def channels_to_read(levels: Tensor) -> Tensor:
+    """For each panel: its own channels, then those that LASSO chooses for them, by their turn."""
+    values = levels.double().cpu().numpy()
+    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-9)
+    gram, channels = values.T @ values, values.shape[1]
+    turn = np.empty((channels, channels))  # at which each channel enters each one's LASSO
+    for channel, likeness in enumerate(np.abs(gram) / len(values)):
+        turn[channel] = MOST_READ + 1 - likeness  # those that never do, by their correlation
+        near = np.argsort(-likeness)[:MOST_READ]
+        near = near[near != channel]
+        with warnings.catch_warnings(action="ignore"):  # of channels that are copies
+            active = lars_path_gram(
+                gram[near, channel], gram[np.ix_(near, near)], n_samples=len(values),
+                max_iter=LASSO_STEPS, alpha_min=LASSO_ALPHA, method="lasso", return_path=False,
+            )[1]  # fmt: skip
+        turn[channel, near[active]] = 1 + np.arange(len(active)) - likeness[near[active]]
+        turn[channel, channel] = -1
+    panels = [turn[first : first + PANEL].min(axis=0) for first in range(0, channels, PANEL)]
+    return torch.as_tensor(np.sort(np.argsort(panels, axis=1, kind="stable")[:, :MOST_READ]))
 
 
 def _whitening(residuals: Tensor) -> Tensor:

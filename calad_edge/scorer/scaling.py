@@ -12,9 +12,9 @@ from calad_edge.data.drift import is_counter, is_drifting
 from calad_edge.data.ticks import LEAST_WINDOWS, TrainingData
 from calad_edge.method.config import Config
 from calad_edge.method.windows import Windows
-from calad_runtime.arrays import Floats
+from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
-from calad_runtime.spec import ABSENT, Channel
+from calad_runtime.model.spec import ABSENT, Channel
 
 FLOAT32_STEPS = 2.0**24
 
@@ -22,24 +22,48 @@ FLOAT32_STEPS = 2.0**24
 def scale_windows(
     data: TrainingData, config: Config, device: torch.device
 ) -> tuple[tuple[Channel, ...], Windows]:
-    """All segments end to end, with windows only where they are complete and inside one."""
-    if config.weighs_evidence:
-        data = _filled_after_stops(data, config.window)
+    channels = describe_channels(data, config)
+    return channels, windows_of(data, channels, config, device)
+
+
+def describe_channels(data: TrainingData, config: Config) -> tuple[Channel, ...]:
+    data = _filled_after_stops(data, config)
     starts = _complete_starts(data, config.window)
-    channels = []
-    series = np.empty((sum(map(len, data.segments)), len(data.names)), np.float32)
-    for column in range(len(data.names)):
-        pieces = [segment[:, column] for segment in data.segments]
-        channel = _describe(np.concatenate(pieces), starts, column, data, config)
+    return tuple(
+        _describe(
+            np.concatenate([own[:, column] for own in data.segments]), starts, column, data, config
+        )
+        for column in range(len(data.names))
+    )
+
+
+def windows_of(
+    data: TrainingData,
+    channels: tuple[Channel, ...],
+    config: Config,
+    device: torch.device,
+    is_distrusted: Flags | None = None,
+) -> Windows:
+    """All segments end to end, with windows only where they are complete, trusted and inside one."""
+    filled = _filled_after_stops(data, config)
+    starts = _complete_starts(filled, config.window)
+    if is_distrusted is not None:
+        flags = np.split(is_distrusted, np.cumsum([len(own) for own in data.segments])[:-1])
+        flags = _filled_after_stops(replace(data, segments=flags), config).segments  # type: ignore[arg-type,assignment]
+        counts = np.cumsum(np.concatenate([[0], *flags]))
+        trusted = starts[counts[starts + config.window] == counts[starts]]
+        starts = trusted if len(trusted) >= max(LEAST_WINDOWS, len(starts) // 2) else starts
+    series = np.empty((sum(map(len, filled.segments)), len(channels)), np.float32)
+    for column, channel in enumerate(channels):
+        pieces = [segment[:, column] for segment in filled.segments]
         # A counter's level never counts, and float32 keeps more without it.
         levels = [np.fmax.reduce(p) if channel.has_no_level else channel.centre for p in pieces]
         centred = np.concatenate(
             [piece - level for piece, level in zip(pieces, levels, strict=True)]
         )
         series[:, column] = np.nan_to_num(centred / channel.scale)
-        channels.append(channel)
     drifting = [float(channel.drifting) for channel in channels]
-    return tuple(channels), Windows(
+    return Windows(
         torch.as_tensor(series, device=device),
         torch.as_tensor(starts, device=device),
         config.window,
@@ -47,11 +71,11 @@ def scale_windows(
     )
 
 
-def _filled_after_stops(data: TrainingData, window: int) -> TrainingData:
+def _filled_after_stops(data: TrainingData, config: Config) -> TrainingData:
     """As in a stream, the first row after a stop stands in for the window before it."""
     segments = [
-        np.concatenate([segment[:1].repeat(window - 1, axis=0), segment])
-        if place in data.restarted
+        np.concatenate([segment[:1].repeat(config.window - 1, axis=0), segment])
+        if place in data.restarted and config.weighs_evidence
         else segment
         for place, segment in enumerate(data.segments)
     ]
@@ -71,7 +95,8 @@ def _describe(
     constant = np.ptp(values) <= 1e-14 * largest
     is_flag = np.ptp(values) == 1 and len(np.unique(values)) == 2
     adapts = config.adapts_to_channels and not constant
-    drifting = (
+    runs_on = column in data.counters or column in dict(data.angles)
+    drifting = (runs_on and not constant) or (
         adapts
         and not is_flag
         and data.names[column] not in data.states
@@ -102,7 +127,7 @@ def _describe(
         drifting=drifting,
         origin=centre if abs(centre) > max(precise_span, 1000 * scale) else 0.0,
         precise_span=ABSENT
-        if drifting and not is_counter(values)
+        if drifting and not (runs_on or is_counter(values))
         else max(precise_span, 1000 * scale),
         states=data.states.get(data.names[column], ()),
     )

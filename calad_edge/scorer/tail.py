@@ -6,9 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from calad_runtime.arrays import Floats
-from calad_runtime.budget import MONTH_ROWS, MONTH_S, Budget
-from calad_runtime.expectations import STEP_TICKS
-from calad_runtime.stream.alarms import LASTING, LASTING_TICKS
+from calad_runtime.engines.rule import LASTING, LASTING_TICKS
+from calad_runtime.model.budget import MONTH_ROWS, MONTH_S, Budget
 
 EVENT_TICKS = 64  # a stretch of this length has one peak
 LEAST_RANK = 2  # the very highest peak may be a fault
@@ -16,7 +15,7 @@ LEAST_PEAK = 0.6
 USUAL_PEAK = 0.8  # evidence is scaled so that peaks lie about here
 TRUSTED_PEAKS = 30  # so few count as much as that scale does
 FAULTY = 6.0  # times the ninth decile: such peaks are faults in the training data
-POINTS = 16
+POINTS = USUAL_TICKS = 16
 
 
 def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budget:
@@ -32,7 +31,7 @@ def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budg
     return Budget(
         per_month=per_month,
         usual=float(
-            np.quantile(np.maximum.reduceat(scores, np.arange(0, len(scores), STEP_TICKS)), 0.9)
+            np.quantile(np.maximum.reduceat(scores, np.arange(0, len(scores), USUAL_TICKS)), 0.9)
         ),
         month_ticks=MONTH_S / period_s if period_s else MONTH_ROWS,
         every_ticks=tuple((len(scores) / ranks).tolist()),

@@ -10,8 +10,8 @@ import numpy as np
 import calad_runtime
 from calad_runtime.backends.native import LIBRARY, Core
 from calad_runtime.errors import InputError
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import ModelFile
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.onnx_file import ModelFile
 
 PACKAGE = Path(calad_runtime.__file__).parent
 SOURCES = PACKAGE / "c" if (PACKAGE / "c").is_dir() else PACKAGE.parent / "c"  # a wheel, or a clone

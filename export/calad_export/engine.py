@@ -14,11 +14,11 @@ from calad_runtime.backends.engine import (
     import_tensorrt,
     new_logger,
 )
-from calad_runtime.backends.interface import Profile
-from calad_runtime.backends.memory import buffer_bytes, needed_bytes
 from calad_runtime.backends.tensorrt import TensorRT
 from calad_runtime.errors import BackendError
-from calad_runtime.model_file import ModelFile, read_model
+from calad_runtime.model.graph import Profile
+from calad_runtime.model.memory import buffer_bytes, needed_bytes
+from calad_runtime.model.onnx_file import ModelFile, read_model
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ import torch
 from torch import nn
 
 from calad_export.tracing import to_graph
-from calad_runtime.backends.interface import Outputs, Profile, Singles
-from calad_runtime.backends.memory import GPU_MEMORY_MB
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
 from calad_runtime.errors import ModelError
-from calad_runtime.model_file import ModelFile, parse_model, seal
-from calad_runtime.self_test import SelfTest, deviation, summary
-from calad_runtime.spec import ABSENT, Spec
+from calad_runtime.model.graph import Outputs, Profile, Singles
+from calad_runtime.model.memory import GPU_MEMORY_MB
+from calad_runtime.model.onnx_file import ModelFile, parse_model, seal
+from calad_runtime.model.self_test import SelfTest, deviation, summary
+from calad_runtime.model.spec import ABSENT, Spec
 
 CHECKED_SHAPES = ((1, 1), (1, 7), (3, 1), (5, 4))  # (streams, windows); none is the traced one
 MOST_SHIFT, MOST_FP16_SHIFT = 0.02, 0.1

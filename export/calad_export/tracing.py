@@ -13,7 +13,7 @@ import torch
 from onnxscript import ir
 from torch import Tensor, nn
 
-from calad_runtime.backends.interface import INPUT, Outputs
+from calad_runtime.model.graph import INPUT, Outputs
 
 OPSET = 18
 TAPS = ("embedding", "restored")  # named inside the graph, for the report; no outputs

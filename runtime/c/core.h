@@ -4,10 +4,24 @@
 
 #include "calad.h"
 
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) ||           \
+    defined(_M_FP_FAST)
+#error "calad tells missing values by NaN: compile it without -ffast-math and /fp:fast"
+#endif
+
+/* What only Python's binding may call. */
+#ifdef CALAD_FOR_PYTHON
+#define BOUND CALAD_API
+#else
+#define BOUND
+#endif
+
 enum {
-    MODEL_VERSION = 1,
-    STATE_VERSION = 1,
-    PANEL = 16, /* matrices are stored as panels of this many columns */
+    MODEL_VERSION = 2,
+    STATE_VERSION = 2,
+    MARKS_VERSION = 1,
+    PANEL = 16,     /* matrices are stored as panels of this many columns */
+    MOST_READ = 64, /* channels, that the forecasts of one panel of a wide model read */
     WIDTH = 16,
     HIDDEN = 32,
     CLASSES = 10,
@@ -18,14 +32,18 @@ enum {
     FORECASTS = 3,
     BINS = 7,
     KINDS = 8,
-    STEP_TICKS = 16,
-    HORIZONS = 4,
+    MOST_STEP_TICKS = 16,
+    MOST_HORIZONS = 9,
+    SHAPE_PARTS = 9, /* of a marked window: 8 bins, and its last row */
     NONE = -1
 };
+enum { LEVEL, ROUGHNESS, STILLNESS, SIGNAL_KINDS };
 
 #define ABSENT 1e30
 #define LARGEST_VALUE 1e20
 #define UNBOUNDED 1e4
+
+typedef unsigned char flag;
 
 typedef struct {
     char magic[8];
@@ -34,8 +52,13 @@ typedef struct {
 
 typedef struct {
     int32_t channels, monitored, drifting, window, patch_rows, patterns;
-    int32_t relations, terms, inputs, peaks, codes, name_bytes;
+    int32_t signals, terms, inputs, peaks, codes, name_bytes;
 } sizes;
+
+typedef struct {
+    double month_steps;
+    int32_t step_ticks, horizons, join_steps, pauses_often, gap_ticks, is_wide;
+} pacing;
 
 typedef struct {
     double period_s, threshold, usual, per_month, month_ticks;
@@ -43,12 +66,28 @@ typedef struct {
 } settings;
 
 typedef struct {
-    double centre, scale, origin, hold_rows, has_no_level;
+    double low, high, least_motion, rest, turn, is_counter;
+} manner;
+
+typedef struct { /* of format 2 */
     double low, high, frozen_steps, rest, rough, rough_slope;
+} habit;
+
+typedef struct {
+    double centre, scale, origin, hold_rows, has_no_level;
+    union {
+        manner manner;
+        habit habit;
+    } in_training;
 } channel;
 
 typedef struct {
-    double bias, noise, limits[HORIZONS];
+    double bias, noise, slew;
+    int32_t target, kind, first_term, end_term;
+} signal_spec;
+
+typedef struct { /* of format 2 */
+    double bias, noise, limits[4];
     int32_t target, is_range, second, first_term, end_term, first_input, end_input, spare;
 } relation;
 
@@ -57,19 +96,28 @@ typedef struct {
     int32_t channel, partner;
 } term;
 
-/* The sections of a model's data, in order. `n` are its sizes, `lanes` its padded channels,
- * and `used` the bytes so far. */
+/* After the envelope of marks. The accepted bands follow it, and then the patterns. */
+typedef struct {
+    uint32_t model_checksum, patterns;
+} marks_head;
+
+/* The sections of a model's data, in order. `n` are its sizes, `lanes` its padded channels, `read`
+ * those that a forecast reads, and `used` the bytes so far. Version 1, which `is_old`, holds
+ * models of format 2. */
 #define MODEL_SECTIONS(X)                                                                          \
     X(settings, saved, 1)                                                                          \
     X(channel, channels, n.channels)                                                               \
-    X(relation, relations, n.relations)                                                            \
+    X(relation, relations, is_old *n.signals)                                                      \
+    X(signal_spec, signals, !is_old * n.signals)                                                   \
     X(term, terms, n.terms)                                                                        \
     X(double, every_ticks, n.peaks)                                                                \
     X(double, peaks, n.peaks)                                                                      \
     X(double, codes, n.codes)                                                                      \
     X(int32_t, code_channels, n.codes)                                                             \
-    X(int32_t, inputs, n.inputs)                                                                   \
-    X(int32_t, first, n.channels)                                                                  \
+    X(int32_t, unused_inputs, n.inputs)                                                            \
+    X(int32_t, unused_firsts, is_old *n.channels)                                                  \
+    X(double, limits, (size_t)!is_old * n.signals * 2 * pace.horizons)                             \
+    X(int32_t, reads, pace.is_wide *lanes / PANEL * MOST_READ)                                     \
     X(int32_t, monitored, n.monitored)                                                             \
     X(int32_t, drifting, n.drifting)                                                               \
     X(char, names, n.name_bytes)                                                                   \
@@ -91,8 +139,8 @@ typedef struct {
     X(float, restore_in, (WIDTH + 1) * HIDDEN)                                                     \
     X(float, restore_out, lanes *(HIDDEN + 1) * n.patch_rows)                                      \
     X(float, bank, (size_t)n.monitored *n.patterns *BANK_ROWS)                                     \
-    X(float, forecasts, (BINS * lanes + FORECASTS) * lanes)                                        \
-    X(float, doubts, FORECASTS *lanes *lanes)                                                      \
+    X(float, forecasts, (BINS * read + FORECASTS) * lanes)                                         \
+    X(float, doubts, FORECASTS *read *lanes)                                                       \
     X(float, gain, KINDS *lanes)                                                                   \
     X(float, ceiling, 4 * lanes) /* gains of level and motion, the base, and the break's gain */
 
@@ -106,8 +154,12 @@ typedef void kernel(const calad_model *model, const float *series, int windows, 
 
 struct calad_model {
     sizes n;
+    pacing pace;
     size_t lanes;
+    int32_t signal_count; /* format 2 has more than it stores */
     uint32_t checksum;
+    int is_old, has_avx2;
+    const marks_head *marks; /* or null */
     kernel *score_block;
     const char *kernel_name;
 #define DECLARE(type, name, count) const type *name;
@@ -141,42 +193,40 @@ static inline double clip(double value, double low, double high) {
 #define UNROLLED_FOR(...) for (__VA_ARGS__)
 #endif
 
-/* Defines `name`, which runs `body` compiled for AVX2 where the processor has that. The loops in
- * it are plain enough for the compiler to vectorise, and give the same results either way. */
-#if defined(__GNUC__) && defined(__x86_64__)
-#define WIDEST(result, name, body, parameters, arguments)                                          \
-    static __attribute__((target("avx2"), flatten)) result body##_avx2 parameters {                \
-        return body arguments;                                                                     \
+/* Defines `name`, which runs `body` compiled for the widest vectors of the model's kernel. The
+ * loops in it are plain enough for the compiler to vectorise, and give the same results either way.
+ */
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(__OPTIMIZE_SIZE__)
+#define WIDEST(name, body, model, parameters, arguments)                                           \
+    static __attribute__((target("avx2"), flatten)) void body##_avx2 parameters {                  \
+        body arguments;                                                                            \
     }                                                                                              \
-    result name parameters {                                                                       \
-        return __builtin_cpu_supports("avx2") ? body##_avx2 arguments : body arguments;            \
-    }
+    void name parameters { (model)->has_avx2 ? body##_avx2 arguments : body arguments; }
 #else
-#define WIDEST(result, name, body, parameters, arguments)                                          \
-    result name parameters { return body arguments; }
+#define WIDEST(name, body, model, parameters, arguments)                                           \
+    void name parameters { body arguments; }
 #endif
 
 /* model.c */
 uint32_t calad_crc32(const void *data, size_t bytes);
 calad_status calad_check_memory(const void *memory, size_t bytes, size_t needed_bytes);
-calad_status calad_check_envelope(const void *data, size_t bytes, const char *magic,
-                                  uint32_t version);
+calad_status calad_check_head(const void *data, size_t bytes, size_t needed_bytes,
+                              const char *magic, uint32_t version);
+int calad_is_whole(const void *data, size_t bytes, size_t length); /* by its checksum */
+calad_status calad_find_marks(const calad_model *m, const void *data, size_t bytes,
+                              const marks_head **marks);
+
+/* format2.c: a model's signals, whichever version stored them */
+pacing calad_old_pace(void);
+int32_t calad_signal_count(const calad_model *m);
+manner calad_manner(const calad_model *m, int32_t c);
+signal_spec calad_signal(const calad_model *m, int32_t i, double *tails, double *usual);
 
 /* score.c: stateless, as the ONNX graph is. The series is in float32, less each origin. */
-calad_status calad_choose_kernel(calad_model *model, const char *name); /* null: the best */
-size_t calad_scratch_bytes(const calad_model *model, size_t windows);
-void calad_score(const calad_model *model, const float *series, size_t streams, size_t windows,
-                 void *scratch, float *score, float *probabilities, float *contribution);
-
-/* Cuts one stream into `pieces` of `windows` each, in float32 and less each origin. The stream is
- * `lead`, which is a row short of a window, and then `values`. Returns 0, with the pieces
- * unfinished, if a value is missing or huge. */
-int calad_cut(const double *lead, const double *values, const double *origin, size_t channels,
-              size_t lead_rows, size_t pieces, size_t windows, float *out);
-
-/* One window in the user's units, ABSENT where stale, as a ring that starts at row `oldest`. */
-size_t calad_ring_scratch_bytes(const calad_model *model);
-float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest, void *scratch,
+BOUND calad_status calad_choose_kernel(calad_model *model, const char *name); /* null: the best */
+BOUND size_t calad_scratch_bytes(const calad_model *model, size_t windows);
+BOUND void calad_score(const calad_model *model, const float *series, size_t streams,
+                       size_t windows, void *scratch, float *score, float *probabilities,
                        float *contribution);
 
 #endif

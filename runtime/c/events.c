@@ -1,179 +1,156 @@
-/* Joins alarming rows into anomalies, and channels that are out into conditions: events.py and
- * conditions.py. */
+/* Joins alarming rows into anomalies, and one fault's events into an incident. As events.py. */
+#include <math.h>
 #include <string.h>
 
 #include "stream.h"
 
 #define LEAST_SHARE 0.4F
-enum { QUIET_ROWS = 16, JOIN_STEPS = 32 };
+#define FOR_EVER (-NEVER)
+enum { QUIET_ROWS = 16 };
 
-static int contains(const int32_t *list, int32_t count, int64_t item) {
-    for (int32_t i = 0; i < count; i++)
-        if (list[i] == item) return 1;
-    return 0;
+static void publish(const record *from, calad_event *event, calad_details *details) {
+    const int is_condition = from->cause != 0;
+    *event = (calad_event){.start_row = (int64_t)from->start_row,
+                           .end_row = (int64_t)from->end_row,
+                           .peak_row = (int64_t)from->peak_row,
+                           .peak_score = from->peak_score,
+                           .threshold = from->threshold,
+                           .measured = is_condition ? from->measured : 0,
+                           .expected = is_condition ? from->expected : 0,
+                           .kind = is_condition ? CALAD_CONDITION : CALAD_ANOMALY,
+                           .cause = (int32_t)from->cause,
+                           .is_open = from->is_open != 0};
+    for (int i = 0; i < CALAD_MOST_BLAMED && from->channels[i] >= 0; i++)
+        event->channels[event->channel_count++] = (int32_t)from->channels[i];
+    *details = (calad_details){from->start_s, from->end_s, from->peak_s, from->learnt,
+                               (int64_t)from->incident};
 }
 
-static void name_blamed(const calad_stream *s, calad_event *event) {
-    for (event->channel_count = 0; event->channel_count < CALAD_MOST_BLAMED;) {
+/* One row brings at most one opening and one closing for each channel, and one anomaly. */
+static void add_news(calad_stream *s, const record *event) {
+    if (s->news_count == 2 * s->model->n.channels + 2) s->news_count--;
+    publish(event, &s->news[s->news_count], &s->details[s->news_count]);
+    s->news_count++;
+}
+
+/* The open condition of its only channel; else what went on just now, there or from the same
+ * moment. */
+static int64_t join(calad_stream *s, const record *event) {
+    const int64_t row = (int64_t)event->start_row, first = (int64_t)event->channels[0],
+                  window = s->model->n.window;
+    numbers *now = s->now;
+    int64_t incident = first == NONE || event->channels[1] != NONE ? 0 : s->of_condition[first];
+    const int is_near = row <= now->first_row + window || (first != NONE && s->latest_names[first]);
+    if (!incident && row <= now->until_row && is_near) incident = now->latest;
+    if (!incident) incident = ++now->incidents;
+    if (incident != now->latest || row > now->until_row) {
+        now->latest = incident;
+        now->first_row = now->until_row = row;
+        memset(s->latest_names, 0, (size_t)s->model->n.channels);
+    }
+    for (int i = 0; i < CALAD_MOST_BLAMED && event->channels[i] >= 0; i++)
+        s->latest_names[(int)event->channels[i]] = 1;
+    if (event->cause != 0 && first != NONE) s->of_condition[first] = incident;
+    const int64_t lapses = event->cause == 0 ? FOR_EVER : row + window;
+    now->until_row = now->until_row > lapses ? now->until_row : lapses;
+    return incident;
+}
+
+/* Takes an event that opens or closes. */
+void calad_tell(calad_stream *s, record *event) {
+    const calad_helpers *helpers = s->at.helpers;
+    if (event->is_open != 0) {
+        event->incident = (double)join(s, event);
+    } else if (event->cause != 0) {
+        for (int32_t c = 0; c < s->model->n.channels; c++)
+            if ((double)s->of_condition[c] == event->incident) s->of_condition[c] = 0;
+    } else if (s->now->until_row == FOR_EVER) {
+        s->now->until_row = (int64_t)event->end_row + s->model->n.window;
+    }
+    add_news(s, event);
+    if (helpers->on_event)
+        helpers->on_event(helpers->context, s->at.stream, &s->news[s->news_count - 1],
+                          &s->details[s->news_count - 1]);
+}
+
+/* The anomaly, with the channels that are most to blame so far. */
+static record blamed(const calad_stream *s) {
+    record event = s->now->anomaly;
+    int32_t before = NONE;
+    for (int i = 0; i < CALAD_MOST_BLAMED; i++) event.channels[i] = NONE;
+    for (int i = 0; i < CALAD_MOST_BLAMED; i++) {
         int32_t best = NONE;
-        for (int32_t c = 0; c < s->model->n.channels; c++)
-            if (!contains(event->channels, event->channel_count, c) &&
-                (best == NONE || s->blame[c] > s->blame[best]))
-                best = c;
-        if (best == NONE ||
-            !(s->blame[best] >
-              LEAST_SHARE * s->blame[event->channel_count ? event->channels[0] : best]))
-            return;
-        event->channels[event->channel_count++] = best;
-    }
-}
-
-void calad_anomaly_tick(calad_stream *s, const calad_result *result) {
-    calad_event *event = &s->now->anomaly;
-    const int64_t row = s->now->rows;
-    const int opens = result->label && !event->is_open;
-    if (opens)
-        *event =
-            (calad_event){.start_row = row, .kind = CALAD_ANOMALY, .is_open = 1, .peak_score = -1};
-    if (result->label) {
-        event->end_row = row;
-        if (result->score > event->peak_score) {
-            event->peak_row = row;
-            event->peak_score = result->score;
-            event->threshold = result->threshold;
+        for (int32_t c = 0; c < s->model->n.channels; c++) {
+            const int is_left = before == NONE || s->blame[c] < s->blame[before] ||
+                                (s->blame[c] == s->blame[before] && c > before);
+            if (is_left && (best == NONE || s->blame[c] > s->blame[best])) best = c;
         }
-        for (int32_t c = 0; c < s->model->n.channels; c++)
-            if (opens || s->contribution[c] > s->blame[c]) s->blame[c] = s->contribution[c];
+        if (best == NONE ||
+            !(s->blame[best] > LEAST_SHARE * s->blame[i ? (int)event.channels[0] : best]))
+            break;
+        event.channels[i] = before = best;
     }
-    const int closes = event->is_open && row - QUIET_ROWS >= event->end_row;
-    if (closes) event->is_open = 0;
-    if (opens || closes) {
-        name_blamed(s, event);
-        s->news[s->news_count++] = *event;
-    }
+    return event;
 }
 
-/* Writes the members into `order`, the one at fault first, and returns their number. */
-static int32_t list_members(const calad_stream *s, const episode *e) {
-    int32_t count = 0;
-    for (int32_t c = 0; c < s->model->n.channels; c++) {
-        if (s->member_of[c] != e->id) continue;
-        int32_t place = count++;
-        for (; place && s->rank[s->order[place - 1]] > s->rank[c]; place--)
-            s->order[place] = s->order[place - 1];
-        s->order[place] = c;
+void calad_anomaly(calad_stream *s, moment now, const float *contribution) {
+    record *event = &s->now->anomaly;
+    const int opens = event->is_open == 0;
+    if (!s->now->label) {
+        if (now.row - event->end_row < QUIET_ROWS) return;
+        record closed = blamed(s);
+        closed.is_open = 0;
+        *event = (record){0};
+        calad_tell(s, &closed);
+        return;
     }
-    return count;
-}
-
-/* Whether the expected value of `c` comes from `other`. */
-static int reads(const calad_model *m, int32_t c, int32_t other) {
-    return m->first[c] != NONE && calad_involves(m, m->first[c], other);
-}
-
-static void name_members(const calad_stream *s, episode *e) {
-    const int32_t members = list_members(s, e), lead = s->order[0];
-    int32_t *named = e->named;
-    int32_t count = 0;
-    named[count++] = lead;
-    if (s->health->relation[lead] != NONE && s->health->rival[lead] != NONE)
-        named[count++] = (int32_t)s->health->rival[lead];
-    for (int32_t i = 1; i < members && count < CALAD_MOST_BLAMED; i++) {
-        int is_spill = contains(named, count, s->order[i]);
-        for (int32_t j = 0; j < count; j++) is_spill |= reads(s->model, s->order[i], named[j]);
-        if (!is_spill) named[count++] = s->order[i];
-    }
-    e->named_count = count;
-}
-
-static void admit(calad_stream *s, int32_t c) {
-    counters *now = s->now;
-    if (!now->episode_count ||
-        (now->episode_count < s->model->n.channels &&
-         now->steps - JOIN_STEPS > s->episodes[now->episode_count - 1].grown_step))
-        s->episodes[now->episode_count++] = (episode){.id = now->steps};
-    episode *e = &s->episodes[now->episode_count - 1];
-    const int32_t members = list_members(s, e);
-    const int leads =
-        members && reads(s->model, s->order[0], c) && !reads(s->model, c, s->order[0]);
-    s->rank[c] = !members ? 0
-                 : leads  ? s->rank[s->order[0]] - 1
-                          : s->rank[s->order[members - 1]] + 1;
-    s->member_of[c] = e->id;
-    e->grown_step = now->steps;
-    name_members(s, e);
-}
-
-static void describe(calad_stream *s, episode *e, int32_t c, finding found) {
-    calad_event *event = &e->event;
-    const int64_t row = s->now->rows;
-    const int opens = !event->is_open;
-    if (opens)
-        *event = (calad_event){.start_row = row,
-                               .end_row = row,
-                               .threshold = 1,
-                               .kind = CALAD_CONDITION,
-                               .is_open = 1};
-    if (opens || event->cause != (int32_t)found.cause || event->channels[0] != c ||
-        found.size > event->peak_score) {
-        event->peak_row = row;
-        event->peak_score = found.size;
-        e->peak_measured = found.measured;
-        e->peak_expected = found.expected;
-    }
-    event->cause = found.cause;
-    event->measured = found.measured;
-    event->expected = found.expected;
-    event->channels[0] = c;
-    event->channel_count = 1;
-    for (int32_t i = 0; i < e->named_count && event->channel_count < CALAD_MOST_BLAMED; i++)
-        if (e->named[i] != c) event->channels[event->channel_count++] = e->named[i];
-    if (opens) s->news[s->news_count++] = *event;
-}
-
-/* Returns whether the episode goes on. */
-static int update(calad_stream *s, episode *e) {
-    const int32_t members = list_members(s, e);
-    for (int32_t i = 0; i < members; i++) {
-        if (!s->health->out[s->order[i]]) continue;
-        const finding found = calad_health_finding(s->health, s->order[i]);
-        if (found.cause) describe(s, e, s->order[i], found);
-        return 1;
-    }
-    for (int32_t i = 0; i < members; i++) s->member_of[s->order[i]] = 0;
-    if (e->event.is_open) {
-        e->event.is_open = 0;
-        e->event.end_row = s->now->rows;
-        e->event.measured = e->peak_measured;
-        e->event.expected = e->peak_expected;
-        s->news[s->news_count++] = e->event;
-    }
-    return 0;
-}
-
-void calad_conditions_step(calad_stream *s) {
-    int64_t kept = 0;
-    s->now->steps++;
     for (int32_t c = 0; c < s->model->n.channels; c++)
-        if (s->health->out[c] && !s->member_of[c]) admit(s, c);
-    for (int64_t i = 0; i < s->now->episode_count; i++)
-        if (update(s, &s->episodes[i]))
-            memmove(&s->episodes[kept++], &s->episodes[i], sizeof(episode));
-    s->now->episode_count = kept;
+        s->blame[c] = opens || contribution[c] > s->blame[c] ? contribution[c] : s->blame[c];
+    if (opens) {
+        *event = (record){.start_row = now.row,
+                          .start_s = now.time_s,
+                          .measured = NAN,
+                          .expected = NAN,
+                          .is_open = 1};
+        *event = blamed(s);
+    }
+    event->end_row = now.row;
+    event->end_s = now.time_s;
+    if (opens || s->now->score > event->peak_score) {
+        event->peak_row = now.row;
+        event->peak_s = now.time_s;
+        event->peak_score = s->now->score;
+        event->threshold = s->now->threshold;
+        event->learnt = s->now->threshold / s->base;
+    }
+    if (opens) calad_tell(s, event);
 }
 
 calad_status calad_open_events(calad_stream *stream, const calad_event **events, int *count) {
     if (!stream || !events || !count) return CALAD_NULL_ARGUMENT;
+    stream->news_count = 0;
+    if (stream->now->anomaly.is_open != 0) {
+        const record anomaly = blamed(stream);
+        add_news(stream, &anomaly);
+    }
+    for (int32_t slot = 0; stream->has_condition && slot < stream->model->n.channels; slot++) {
+        record condition = stream->events[slot];
+        condition.end_row = (double)stream->now->rows - 1;
+        condition.end_s = stream->now->time_s;
+        if (condition.is_open != 0) add_news(stream, &condition);
+    }
     *events = stream->news;
-    *count = 0;
-    if (stream->now->anomaly.is_open) {
-        name_blamed(stream, &stream->now->anomaly);
-        stream->news[(*count)++] = stream->now->anomaly;
-    }
-    for (int64_t i = 0; i < stream->now->episode_count; i++) {
-        if (!stream->episodes[i].event.is_open) continue;
-        stream->news[*count] = stream->episodes[i].event;
-        stream->news[(*count)++].end_row = stream->now->rows - 1;
-    }
+    *count = stream->news_count;
     return CALAD_OK;
+}
+
+calad_status calad_event_details(const calad_stream *stream, const calad_event *event,
+                                 calad_details *details) {
+    if (!stream || !event || !details) return CALAD_NULL_ARGUMENT;
+    for (int32_t i = 0; i < stream->news_count; i++) {
+        if (event != &stream->news[i]) continue;
+        *details = stream->details[i];
+        return CALAD_OK;
+    }
+    return CALAD_NO_SUCH_EVENT;
 }

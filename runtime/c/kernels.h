@@ -349,20 +349,42 @@ static TARGET void NAMED(search_patterns)(const calad_model *m, const workspace 
     }
 }
 
+/* out = in x weights, where each panel takes only the channels that it reads, of each bin. */
+static TARGET void NAMED(multiply_read)(const calad_model *m, const workspace *w, float *out,
+                                        size_t out_step, const float *in, size_t in_step,
+                                        size_t batch, const float *weights, size_t bins,
+                                        int has_bias) {
+    const size_t lanes = m->lanes, inputs = bins * MOST_READ;
+    if (!m->pace.is_wide) {
+        NAMED(multiply)(out, out_step, in, in_step, batch, weights, bins * lanes, lanes, has_bias);
+        return;
+    }
+    for (size_t column = 0; column < lanes; column += PANEL) {
+        const int32_t *reads = m->reads + column / PANEL * MOST_READ;
+        for (size_t b = 0; b < batch; b++)
+            for (size_t bin = 0; bin < bins; bin++)
+                for (size_t i = 0; i < MOST_READ; i++)
+                    w->read[b * inputs + bin * MOST_READ + i] =
+                        in[b * in_step + bin * lanes + reads[i]];
+        NAMED(multiply)
+        (out + column, out_step, w->read, inputs, batch, weights + column * (inputs + has_bias),
+         inputs, PANEL, has_bias);
+    }
+}
+
 static TARGET void NAMED(forecast)(const calad_model *m, const workspace *w, size_t batch,
                                    int lacks_channels) {
     static const size_t first_bin[] = {0, 5, 6, BINS};
-    const size_t lanes = m->lanes;
+    const size_t lanes = m->lanes, read = m->pace.is_wide ? MOST_READ : lanes;
     for (size_t kind = 0; kind < FORECASTS; kind++) {
         float *out = w->sizes + (PATTERN_KINDS + kind) * lanes;
-        NAMED(multiply)
-        (out, KINDS * lanes, w->bins + first_bin[kind] * lanes, BINS * lanes, batch,
-         m->forecasts + (first_bin[kind] * lanes + kind) * lanes,
-         (first_bin[kind + 1] - first_bin[kind]) * lanes, lanes, 1);
+        NAMED(multiply_read)
+        (m, w, out, KINDS * lanes, w->bins + first_bin[kind] * lanes, BINS * lanes, batch,
+         m->forecasts + (first_bin[kind] * read + kind) * lanes,
+         first_bin[kind + 1] - first_bin[kind], 1);
         if (!lacks_channels) continue;
-        NAMED(multiply)
-        (w->doubt, lanes, w->absent, lanes, batch, m->doubts + kind * lanes * lanes, lanes, lanes,
-         0);
+        NAMED(multiply_read)
+        (m, w, w->doubt, lanes, w->absent, lanes, batch, m->doubts + kind * read * lanes, 1, 0);
         for (size_t b = 0; b < batch; b++) {
             for (size_t c = 0; c < lanes; c += LANES) {
                 float *at = out + b * KINDS * lanes + c;

@@ -3,7 +3,8 @@
 
 #include "core.h"
 
-enum { MOST_CHANNELS = 2000, LEAST_WINDOW = 8, MOST_WINDOW = 2048, MOST_ITEMS = 1 << 22 };
+enum { MOST_CHANNELS = 2000, LEAST_WINDOW = 8, MOST_WINDOW = 2048, MOST_ITEMS = 1 << 20 };
+#define MARKS_MAGIC "CALADMRK"
 
 const char *calad_status_text(calad_status status) {
 #define TEXT(name, text) text,
@@ -31,16 +32,21 @@ calad_status calad_check_memory(const void *memory, size_t bytes, size_t needed_
     return bytes < needed_bytes ? CALAD_TOO_LITTLE_MEMORY : CALAD_OK;
 }
 
-/* A big-endian processor fails the checksum, so it is refused too. */
-calad_status calad_check_envelope(const void *data, size_t bytes, const char *magic,
-                                  uint32_t version) {
+/* A big-endian processor reads another version, so it is refused too. */
+calad_status calad_check_head(const void *data, size_t bytes, size_t needed_bytes,
+                              const char *magic, uint32_t version) {
     const envelope *found = data;
     const calad_status status = calad_check_memory(data, bytes, 0);
     if (status) return status;
-    if (bytes < sizeof *found || memcmp(found->magic, magic, sizeof found->magic) != 0 ||
-        found->checksum != calad_crc32(found + 1, bytes - sizeof *found) || !found->version)
+    if (bytes < needed_bytes || memcmp(found->magic, magic, sizeof found->magic) != 0 ||
+        !found->version)
         return CALAD_DAMAGED;
     return found->version > version ? CALAD_NEWER_VERSION : CALAD_OK;
+}
+
+int calad_is_whole(const void *data, size_t bytes, size_t length) {
+    const envelope *found = data;
+    return length <= bytes && found->checksum == calad_crc32(found + 1, length - sizeof *found);
 }
 
 static int within(int32_t value, int32_t least, int32_t most) {
@@ -54,7 +60,7 @@ static int all_within(const int32_t *values, int32_t count, int32_t least, int32
 }
 
 static int sizes_are_sound(sizes n) {
-    const int32_t counts[] = {n.relations, n.terms, n.inputs, n.peaks, n.codes, n.name_bytes};
+    const int32_t counts[] = {n.signals, n.terms, n.inputs, n.peaks, n.codes, n.name_bytes};
     return within(n.channels, 1, MOST_CHANNELS) && within(n.monitored, 1, n.channels) &&
            within(n.drifting, 0, n.channels) && within(n.window, LEAST_WINDOW, MOST_WINDOW) &&
            n.patch_rows == n.window / 8 && within(n.patterns, PANEL, 1024) &&
@@ -62,56 +68,92 @@ static int sizes_are_sound(sizes n) {
            n.name_bytes;
 }
 
-static int relations_are_sound(const calad_model *m) {
+static int pace_is_sound(pacing pace) {
+    return within(pace.step_ticks, 1, MOST_STEP_TICKS) && within(pace.horizons, 1, MOST_HORIZONS) &&
+           within(pace.is_wide, 0, 1) && within(pace.gap_ticks, 0, MOST_WINDOW);
+}
+
+static int signals_are_sound(const calad_model *m) {
     const sizes n = m->n;
-    for (int32_t i = 0; i < n.relations; i++) {
-        const relation *r = &m->relations[i];
-        if (!within(r->target, 0, n.channels - 1) || !within(r->second, 0, n.relations - 1) ||
-            !within(r->end_term, 0, n.terms) || !within(r->first_term, 0, r->end_term) ||
-            !within(r->end_input, 0, n.inputs) || !within(r->first_input, 0, r->end_input))
+    double limits[2][MOST_HORIZONS];
+    for (int32_t i = 0; i < n.signals; i++) {
+        const signal_spec own = calad_signal(m, i, limits[0], limits[1]);
+        if (!within(own.target, 0, n.channels - 1) || !within(own.kind, 0, SIGNAL_KINDS - 1) ||
+            !within(own.end_term, 0, n.terms) || !within(own.first_term, 0, own.end_term))
             return 0;
     }
     for (int32_t i = 0; i < n.terms; i++)
-        if (!within(m->terms[i].channel, 0, n.channels - 1) ||
+        if (!within(m->terms[i].channel, 0, 2 * n.channels - 1) ||
             !within(m->terms[i].partner, NONE, n.channels - 1))
             return 0;
-    return all_within(m->inputs, n.inputs, 0, n.channels - 1) &&
-           all_within(m->first, n.channels, NONE, n.relations - 1);
+    return 1;
 }
 
 static int content_is_sound(const calad_model *m) {
     const sizes n = m->n;
+    const int32_t reads = m->pace.is_wide * (int32_t)m->lanes / PANEL * MOST_READ;
     int32_t names = 0;
     for (int32_t i = 0; i < n.name_bytes; i++) names += !m->names[i];
     return names == n.channels && all_within(m->monitored, n.monitored, 0, n.channels - 1) &&
            all_within(m->drifting, n.drifting, 0, n.channels - 1) &&
-           all_within(m->code_channels, n.codes, 0, n.channels - 1) && relations_are_sound(m);
+           all_within(m->code_channels, n.codes, 0, n.channels - 1) &&
+           all_within(m->reads, reads, 0, n.channels - 1) && signals_are_sound(m);
 }
 
+calad_status calad_find_marks(const calad_model *m, const void *data, size_t bytes,
+                              const marks_head **marks) {
+    const size_t head_bytes = sizeof(envelope) + sizeof(marks_head),
+                 channels = (size_t)m->n.channels;
+    const calad_status status =
+        calad_check_head(data, bytes, head_bytes, MARKS_MAGIC, MARKS_VERSION);
+    if (status) return status;
+    const marks_head *head = (const void *)((const envelope *)data + 1);
+    if (head->model_checksum != m->checksum) return CALAD_OTHER_MODEL;
+    const size_t pattern_bytes = channels * (2 * SHAPE_PARTS + 1) * sizeof(float);
+    if (head->patterns > bytes / pattern_bytes ||
+        !calad_is_whole(data, bytes,
+                        head_bytes + channels * 2 * SIGNAL_KINDS * sizeof(double) +
+                            head->patterns * pattern_bytes))
+        return CALAD_DAMAGED;
+    *marks = head;
+    return CALAD_OK;
+}
+
+const char *calad_version(void) { return CALAD_VERSION; }
 size_t calad_model_bytes(void) { return sizeof(calad_model); }
 
 calad_status calad_model_open(const void *data, size_t data_bytes, void *memory, size_t bytes,
                               calad_model **model) {
     calad_model *m = memory;
+    size_t used = sizeof(envelope) + sizeof(sizes);
     calad_status status =
         model ? calad_check_memory(memory, bytes, sizeof *m) : CALAD_NULL_ARGUMENT;
-    if (!status) status = calad_check_envelope(data, data_bytes, "CALADMDL", MODEL_VERSION);
+    if (!status)
+        status =
+            calad_check_head(data, data_bytes, used + sizeof(pacing), "CALADMDL", MODEL_VERSION);
     if (status) return status;
-    size_t used = sizeof(envelope) + sizeof(sizes);
-    if (data_bytes < used) return CALAD_DAMAGED;
+    const char *base = data;
+    const int is_old = ((const envelope *)data)->version == 1;
     const sizes n = *(const sizes *)((const envelope *)data + 1);
-    if (!sizes_are_sound(n)) return CALAD_DAMAGED;
+    const pacing pace = is_old ? calad_old_pace() : *(const pacing *)(const void *)(base + used);
+    used += is_old ? 0 : sizeof pace;
+    if (!sizes_are_sound(n) || !pace_is_sound(pace)) return CALAD_DAMAGED;
     const size_t lanes = ((size_t)n.channels + PANEL - 1) / PANEL * PANEL;
+    const size_t read = pace.is_wide ? MOST_READ : lanes;
+    *m = (calad_model){.n = n, .pace = pace, .lanes = lanes, .is_old = is_old};
 #define LOCATE(type, name, count)                                                                  \
-    m->name = (const void *)((const char *)data + used);                                           \
+    m->name = (const void *)(base + used);                                                         \
     used += (sizeof(type) * (size_t)(count) + 7) / 8 * 8;                                          \
     if (used > data_bytes) return CALAD_DAMAGED;
     MODEL_SECTIONS(LOCATE)
 #undef LOCATE
-    m->n = n;
-    m->lanes = lanes;
+    if (!calad_is_whole(data, data_bytes, used) || !content_is_sound(m)) return CALAD_DAMAGED;
     m->checksum = ((const envelope *)data)->checksum;
-    if (used != data_bytes || !content_is_sound(m)) return CALAD_DAMAGED;
+    m->signal_count = calad_signal_count(m);
+    if (is_old) m->pace.month_steps = m->saved->month_ticks / pace.step_ticks;
+    if (data_bytes - used >= sizeof(envelope) && memcmp(base + used, MARKS_MAGIC, 8) == 0)
+        status = calad_find_marks(m, base + used, data_bytes - used, &m->marks);
+    if (status) return status;
     *model = m;
     return calad_choose_kernel(m, NULL);
 }

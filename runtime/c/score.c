@@ -13,7 +13,7 @@ enum {
 typedef struct {
     float *scaled, *clamped, *embedded;
     float *centred, *features, *bins, *present, *absent, *now, *last_patch, *drifting;
-    float *tokens, *normed, *state, *asked, *hidden, *logits, *restored, *sizes, *doubt;
+    float *tokens, *normed, *state, *asked, *hidden, *logits, *restored, *sizes, *doubt, *read;
 } workspace;
 
 static size_t lay_out(const calad_model *m, size_t windows, void *scratch, workspace *w) {
@@ -44,6 +44,7 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
     PIECE(restored, batch * m->n.patch_rows * lanes);
     PIECE(sizes, batch * KINDS * lanes);
     PIECE(doubt, batch * lanes);
+    PIECE(read, m->pace.is_wide * batch * BINS * MOST_READ);
 #undef PIECE
     return from.used;
 }
@@ -55,6 +56,7 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
 #endif
 
 #if defined(__GNUC__) && defined(__x86_64__)
+#include <cpuid.h>
 #include <immintrin.h>
 #define HAS_X86
 
@@ -67,6 +69,33 @@ static inline float sum_of_4(__m128 v) {
     v += _mm_movehl_ps(v, v);
     return _mm_cvtss_f32(v + _mm_shuffle_ps(v, v, 1));
 }
+
+/* As __builtin_cpu_supports, which a cross compiler's library may lack. */
+static int supports(unsigned leaf_7_bits, unsigned saved_registers) {
+    const unsigned fma_and_xsave = 1U << 12 | 1U << 27;
+    unsigned a = 0, b = 0, c = 0, d = 0;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & fma_and_xsave) != fma_and_xsave) return 0;
+    __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    if ((a & saved_registers) != saved_registers) return 0;
+    return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & leaf_7_bits) == leaf_7_bits;
+}
+
+#define NAMED(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,avx2,fma")))
+#define VECTOR __m512
+#define LANES 16
+#define ROWS 12
+#define LOAD _mm512_loadu_ps
+#define STORE _mm512_storeu_ps
+#define SPLAT _mm512_set1_ps
+#define FMA _mm512_fmadd_ps
+#define MIN _mm512_min_ps
+#define MAX _mm512_max_ps
+#define SQRT _mm512_sqrt_ps
+#define IS_BELOW(a, b) _mm512_maskz_mov_ps(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), SPLAT(1))
+#define LEAST _mm512_reduce_min_ps
+#define SUM _mm512_reduce_add_ps
+#include "kernels.h"
 
 #define NAMED(name) name##_avx2
 #define TARGET __attribute__((target("avx2,fma")))
@@ -151,7 +180,8 @@ calad_status calad_choose_kernel(calad_model *model, const char *name) {
         int is_usable;
     } best_first[] = {
 #ifdef HAS_X86
-        {"avx2", score_block_avx2, __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")},
+        {"avx512", score_block_avx512, supports(bit_AVX2 | bit_AVX512F, 0xE6)},
+        {"avx2", score_block_avx2, supports(bit_AVX2, 0x06)},
         {"sse2", score_block_sse2, 1},
 #endif
 #ifdef HAS_NEON
@@ -162,6 +192,7 @@ calad_status calad_choose_kernel(calad_model *model, const char *name) {
         if (best_first[i].is_usable && (!name || strcmp(name, best_first[i].name) == 0)) {
             model->score_block = best_first[i].score_block;
             model->kernel_name = best_first[i].name;
+            model->has_avx2 = best_first[i].name[0] == 'a';
             return CALAD_OK;
         }
     }
@@ -193,56 +224,3 @@ void calad_score(const calad_model *model, const float *series, size_t streams, 
         }
     }
 }
-
-size_t calad_ring_scratch_bytes(const calad_model *model) {
-    return model->n.channels * (sizeof(double) + model->n.window * sizeof(float)) + sizeof(double) +
-           calad_scratch_bytes(model, 1);
-}
-
-float calad_score_ring(const calad_model *m, const double *ring, int64_t oldest, void *scratch,
-                       float *contribution) {
-    const size_t channels = (size_t)m->n.channels, window = (size_t)m->n.window;
-    const double *newest = ring + (oldest + window - 1) % window * channels;
-    double *restrict origin = scratch;
-    float *restrict series = (void *)(origin + channels);
-    float score = NAN;
-    for (size_t c = 0; c < channels;
-         c++) /* a counter's origin follows it, so float32 keeps its changes */
-        origin[c] = m->channels[c].has_no_level != 0 && newest[c] < ABSENT ? newest[c]
-                                                                           : m->channels[c].origin;
-    for (size_t row = 0; row < window; row++) {
-        const double *restrict values = ring + (oldest + row) % window * channels;
-        for (size_t c = 0; c < channels; c++)
-            series[row * channels + c] = (float)(values[c] - origin[c]);
-    }
-    calad_score(m, series, 1, 1, series + window * channels, &score, NULL, contribution);
-    return score;
-}
-
-static int narrow(float *restrict out, const double *restrict values, const double *restrict origin,
-                  size_t rows, size_t channels) {
-    int64_t usable = 0;
-    for (size_t row = 0; row < rows * channels; row += channels) {
-        for (size_t c = 0; c < channels; c++) {
-            usable += fabs(values[row + c]) <= LARGEST_VALUE;
-            out[row + c] = (float)(values[row + c] - origin[c]);
-        }
-    }
-    return (size_t)usable == rows * channels;
-}
-
-static int cut(const double *lead, const double *values, const double *origin, size_t channels,
-               size_t lead_rows, size_t pieces, size_t windows, float *out) {
-    const size_t lead_cells = lead_rows * channels, cells = windows * channels;
-    int is_usable = narrow(out, lead, origin, lead_rows, channels);
-    for (size_t piece = 0; piece < pieces && is_usable; piece++, out += lead_cells + cells) {
-        if (piece) memcpy(out, out - lead_cells, lead_cells * sizeof *out);
-        is_usable = narrow(out + lead_cells, values + piece * cells, origin, windows, channels);
-    }
-    return is_usable;
-}
-
-WIDEST(int, calad_cut, cut,
-       (const double *lead, const double *values, const double *origin, size_t channels,
-        size_t lead_rows, size_t pieces, size_t windows, float *out),
-       (lead, values, origin, channels, lead_rows, pieces, windows, out))

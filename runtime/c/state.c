@@ -1,95 +1,181 @@
-/* A stream's state as bytes: an envelope, the model's checksum, then the arrays as they lie. */
+/* A stream's state as bytes: an envelope, the model's checksum, then its parts as they lie. */
+#include <math.h>
 #include <string.h>
 
 #include "stream.h"
 
 #define MAGIC "CALADSTA"
-#define MOST_COUNTED ((int64_t)1 << 60)
+#define MOST_COUNTED (-NEVER)
 
 typedef struct {
     envelope envelope;
     uint64_t model_checksum;
 } preamble;
 
+static void resume(calad_stream *s) {
+    if (!s->follows) calad_forget_limits(s);
+    for (int32_t c = 0; !s->follows && c < s->model->n.channels; c++) {
+        s->usual[c] = 0;
+        s->gain[c] = 1;
+    }
+    calad_window_resume(s);
+    calad_thresholds_resume(s);
+    calad_conditions_resume(s);
+}
+
+void calad_start_afresh(calad_stream *s) {
+    const calad_model *m = s->model;
+    numbers *now = memset(s->now, 0, s->state_bytes);
+    now->tick = -1;
+    now->anchor_s = now->newest_s = -INFINITY;
+    now->time_s = now->score = NAN;
+    now->threshold = (float)s->base;
+    now->first_row = now->until_row = NEVER;
+    for (int32_t c = 0; c < m->n.channels; c++) {
+        s->held[c] = s->reading[c] = s->last[c] = NAN;
+        s->seen_tick[c] = NEVER;
+        s->slot_of[c] = NONE;
+        s->gain[c] = s->stale[c] = 1;
+    }
+    for (int32_t i = 0; i < (m->n.window - 1) * m->n.channels; i++) s->lead[i] = ABSENT;
+    for (int32_t i = 0; i < m->signal_count; i++) {
+        s->horizon[i] = NONE;
+        s->wait_steps[i] = s->settle_steps[i];
+    }
+    calad_forget_limits(s);
+    resume(s);
+}
+
 size_t calad_state_bytes(const calad_model *model) {
-    const sizes n = model->n;
+    const calad_model *m = model;
+    COUNTS_OF(m);
     carver from = {NULL, sizeof(preamble)};
-#define STREAM_SIZE(type, name, count) carve(&from, sizeof(type) * (size_t)(count));
-#define HEALTH_SIZE(type, name, key, count) STREAM_SIZE(type, name, count)
-    STREAM_ARRAYS(STREAM_SIZE)
-    HEALTH_ARRAYS(HEALTH_SIZE)
-    return from.used;
+    carve(&from, sizeof(numbers));
+#define SIZE(type, name, key, count) carve(&from, sizeof(type) * (size_t)(count));
+    STATE_ARRAYS(SIZE)
+#undef SIZE
+    /* A buffer of this size also takes a state of the version before. */
+    const size_t old_bytes = m->is_old ? sizeof(preamble) + calad_old_state_bytes(m) : 0;
+    return from.used > old_bytes ? from.used : old_bytes;
 }
 
 calad_status calad_state_save(const calad_stream *stream, void *state, size_t bytes) {
     if (!stream) return CALAD_NULL_ARGUMENT;
-    const size_t needed_bytes = calad_state_bytes(stream->model);
-    const calad_status status = calad_check_memory(state, bytes, needed_bytes);
+    const calad_status status = calad_check_memory(state, bytes, calad_state_bytes(stream->model));
     if (status) return status;
-    preamble *first = state;
-    char *arrays = (char *)(first + 1);
+    preamble *first = memset(state, 0, calad_state_bytes(stream->model));
     memcpy(first->envelope.magic, MAGIC, sizeof first->envelope.magic);
     first->envelope.version = STATE_VERSION;
     first->model_checksum = stream->model->checksum;
-    memcpy(arrays, stream->now, stream->state_bytes);
-    memcpy(arrays + stream->state_bytes, stream->health->values, stream->health->state_bytes);
-    first->envelope.checksum = calad_crc32(&first->model_checksum, needed_bytes - sizeof(envelope));
+    memcpy(first + 1, stream->now, stream->state_bytes);
+    first->envelope.checksum =
+        calad_crc32(&first->model_checksum, sizeof first->model_checksum + stream->state_bytes);
     return CALAD_OK;
 }
 
-static int all_within(const int64_t *values, int32_t count, int64_t least, int64_t most) {
-    for (int32_t i = 0; i < count; i++)
+int calad_all_within(const int64_t *values, size_t count, int64_t least, int64_t most) {
+    for (size_t i = 0; i < count; i++)
         if (values[i] < least || values[i] > most) return 0;
     return 1;
 }
 
-static int names_channels(const int32_t *named, int32_t count, int32_t channels) {
-    if (count < 0 || count > CALAD_MOST_BLAMED) return 0;
-    for (int32_t i = 0; i < count; i++)
-        if (named[i] < 0 || named[i] >= channels) return 0;
-    return 1;
+static int is_sound_event(const record *event, int32_t channels) {
+    const double counts[] = {event->start_row, event->end_row, event->peak_row, event->incident};
+    int is_sound = event->cause >= 0 && event->cause <= CALAD_DEAD;
+    for (int i = 0; i < 4; i++) is_sound &= counts[i] >= 0 && counts[i] < (double)MOST_COUNTED;
+    for (int i = 0; i < CALAD_MOST_BLAMED; i++)
+        is_sound &= event->channels[i] >= NONE && event->channels[i] < channels;
+    return is_sound;
 }
 
 /* A checksum shows damage, not intent. So whatever indexes or counts is checked as well. */
-static int is_sound(const calad_stream *live, const char *arrays) {
-    const sizes n = live->model->n;
-#define OF_STREAM(name)                                                                            \
-    (const void *)(arrays + ((const char *)live->name - (const char *)live->now))
-#define OF_HEALTH(name)                                                                            \
-    (const void *)(arrays + live->state_bytes +                                                    \
-                   ((const char *)live->health->name - (const char *)live->health->values))
-    const counters *now = OF_STREAM(now);
-    const episode *episodes = OF_STREAM(episodes);
-    const int64_t counts[] = {now->rows, now->steps, now->high_ticks};
-    const int64_t *const per_channel[] = {OF_STREAM(held_rows), OF_STREAM(present_ticks),
-                                          OF_STREAM(rank), OF_HEALTH(still_steps),
-                                          OF_HEALTH(against_steps)};
-    int sound = all_within(counts, 3, 0, MOST_COUNTED) &&
-                all_within(&now->episode_count, 1, 0, n.channels) &&
-                all_within(OF_HEALTH(filled), 1, 0, STEP_TICKS - 1) &&
-                all_within(OF_HEALTH(horizon), n.channels, 0, HORIZONS - 1) &&
-                all_within(OF_HEALTH(relation), n.channels, NONE, n.relations - 1) &&
-                all_within(OF_HEALTH(rival), n.channels, NONE, n.channels - 1);
-    for (size_t i = 0; i < sizeof per_channel / sizeof *per_channel; i++)
-        sound = sound && all_within(per_channel[i], n.channels, -MOST_COUNTED, MOST_COUNTED);
-    for (int64_t i = 0; sound && i < now->episode_count; i++)
-        sound =
-            names_channels(episodes[i].named, episodes[i].named_count, n.channels) &&
-            names_channels(episodes[i].event.channels, episodes[i].event.channel_count, n.channels);
+static int is_sound(const calad_stream *live, const char *parts) {
+    COUNTS_OF(live->model);
+#define STORED(name) (const void *)(parts + ((const char *)live->name - (const char *)live->now))
+    const numbers *now = STORED(now);
+    const record *events = STORED(events);
+    const int64_t counts[] = {now->rows,          now->tick + (now->tick == NONE),
+                              now->late_run,      now->late_rows,
+                              now->repeated_rows, now->ticks,
+                              now->steps,         now->calm_ticks,
+                              now->high_ticks,    now->echo_ticks,
+                              now->idle_ticks,    now->settling_ticks,
+                              now->incidents};
+    int sound = calad_all_within(counts, sizeof counts / sizeof *counts, 0, MOST_COUNTED) &&
+                calad_all_within(&now->first_row, 1, NEVER, MOST_COUNTED) &&
+                calad_all_within(STORED(seen_tick), C, NEVER, MOST_COUNTED) &&
+                calad_all_within(STORED(present_ticks), C, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(born_step), C, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(wait_steps), S, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(slot_of), C, NONE, (int64_t)C - 1) &&
+                calad_all_within(STORED(horizon), S, NONE, (int64_t)H - 1) &&
+                calad_all_within(STORED(first_horizon), S, 0, (int64_t)H - 1) &&
+                is_sound_event(&now->anomaly, (int32_t)C);
+    const double *peak = STORED(at_peak);
+#undef STORED
+    for (size_t slot = 0; slot < C; slot++, peak += AT_PEAK) {
+        record closed = {.cause = peak[3]};
+        memcpy(closed.channels, peak + 4, sizeof closed.channels);
+        sound &= is_sound_event(&events[slot], (int32_t)C) && is_sound_event(&closed, (int32_t)C);
+    }
     return sound;
+}
+
+/* Takes the parts as they lie in a stream. */
+BOUND calad_status calad_state_set(calad_stream *stream, const void *parts);
+calad_status calad_state_set(calad_stream *stream, const void *parts) {
+    if (!is_sound(stream, parts)) return CALAD_DAMAGED;
+    memcpy(stream->now, parts, stream->state_bytes);
+    resume(stream);
+    return CALAD_OK;
 }
 
 calad_status calad_state_restore(calad_stream *stream, const void *state, size_t bytes) {
     const preamble *first = state;
-    const calad_status status =
-        stream ? calad_check_envelope(state, bytes, MAGIC, STATE_VERSION) : CALAD_NULL_ARGUMENT;
+    calad_status status = stream
+                              ? calad_check_head(state, bytes, sizeof *first, MAGIC, STATE_VERSION)
+                              : CALAD_NULL_ARGUMENT;
     if (status) return status;
-    if (bytes < sizeof *first) return CALAD_DAMAGED;
     if (first->model_checksum != stream->model->checksum) return CALAD_OTHER_MODEL;
-    const char *arrays = (const char *)(first + 1);
-    if (bytes != calad_state_bytes(stream->model) || !is_sound(stream, arrays))
-        return CALAD_DAMAGED;
-    memcpy(stream->now, arrays, stream->state_bytes);
-    memcpy(stream->health->values, arrays + stream->state_bytes, stream->health->state_bytes);
-    return CALAD_OK;
+    const int is_old = first->envelope.version == 1 && stream->model->is_old;
+    const size_t length = is_old ? calad_old_state_bytes(stream->model) : stream->state_bytes;
+    if (!calad_is_whole(state, bytes, sizeof *first + length)) return CALAD_DAMAGED;
+    if (!is_old)
+        return first->envelope.version == STATE_VERSION ? calad_state_set(stream, first + 1)
+                                                        : CALAD_DAMAGED;
+    status = calad_restore_old(stream, (const char *)(first + 1));
+    resume(stream);
+    return status;
 }
+
+#ifdef CALAD_FOR_PYTHON
+typedef struct {
+    const char *name, *type;
+    size_t offset, bytes;
+} part;
+
+/* Where the state lies, and each of its parts within it. A null name ends them. */
+BOUND void *calad_state_parts(calad_stream *s, size_t *bytes, part *parts);
+void *calad_state_parts(calad_stream *s, size_t *bytes, part *parts) {
+    const calad_model *m = s->model;
+    COUNTS_OF(m);
+#define NUMBER(type, name, key)                                                                    \
+    *parts++ = (part){key, #type, offsetof(numbers, name), sizeof(type)};
+#define ARRAY(type, name, key, count)                                                              \
+    *parts++ = (part){key, #type, (size_t)((char *)s->name - (char *)s->now),                      \
+                      sizeof(type) * (size_t)(count)};
+    STATE_NUMBERS(NUMBER)
+    STATE_ARRAYS(ARRAY)
+    parts->name = NULL;
+    *bytes = s->state_bytes;
+    return s->now;
+}
+
+/* From now on, each row that takes a tick goes into this ring, as in history.py. */
+BOUND void calad_remember(calad_stream *s, double *ring, size_t size, int64_t *count);
+void calad_remember(calad_stream *s, double *ring, size_t size, int64_t *count) {
+    s->history = ring;
+    s->history_size = (int64_t)size;
+    s->history_count = count;
+}
+#endif

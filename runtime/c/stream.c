@@ -1,44 +1,92 @@
-/* One tick's path: hold missing values, fill the window, score, label. As group.py, on a steady
- * clock. */
+/* Opens a stream, and walks its rows through a tick's path: fill a block, score it, judge it. */
 #include "stream.h"
 
 #include <math.h>
 #include <string.h>
 
-#define RELEASE 0.7F
-#define LASTING 0.77F
-#define ECHO_SHARE 0.4F
-#define LOUDEST_ECHO 3.2F
 #define DEFAULT_PER_MONTH 0.5
 #define TAIL 0.15
 #define REACH 16.0
 #define BEYOND_REACH 0.03
 #define CONDITION_EXPONENT 0.1
-enum { LASTING_TICKS = 4 };
+#define LATEST_S 1e11
+
+/* The memory for scoring a block of each stream. */
+typedef struct {
+    block *blocks;
+    float *series, *score, *contribution;
+    void *scratch;
+} work;
+
+static size_t lay_out_work(const calad_model *m, size_t streams, size_t windows, void *memory,
+                           work *w) {
+    const size_t channels = (size_t)m->n.channels, cells = windows * channels;
+    const size_t series_cells = cells + (m->n.window - 1) * channels;
+    carver from = {memory, 0};
+    w->blocks = carve(&from, streams * sizeof(block));
+    w->series = carve(&from, streams * series_cells * sizeof(float));
+    w->score = carve(&from, streams * windows * sizeof(float));
+    w->contribution = carve(&from, streams * cells * sizeof(float));
+    w->scratch = carve(&from, calad_scratch_bytes(m, windows));
+    for (size_t i = 0; i < streams; i++) {
+        block b = {.capacity = windows, .series = memory ? w->series + i * series_cells : NULL};
+        b.ticks = carve(&from, windows * sizeof(tick));
+        b.origin = carve(&from, channels * sizeof(double));
+        b.copies = carve(&from, cells * sizeof(double));
+        b.is_new = carve(&from, cells);
+        b.stale = carve(&from, cells);
+        if (memory) w->blocks[i] = b;
+    }
+    return from.used;
+}
+
+size_t calad_work_bytes(const calad_model *model, size_t streams, size_t windows) {
+    work unused;
+    return lay_out_work(model, streams, windows, NULL, &unused);
+}
 
 static size_t lay_out(const calad_model *m, void *memory, calad_stream *s) {
-    const sizes n = m->n;
-    const size_t channels = (size_t)n.channels;
+    COUNTS_OF(m);
     carver from = {memory, 0};
     carve(&from, sizeof *s);
     const size_t before_state = from.used;
-#define LOCATE(type, name, count) s->name = carve(&from, sizeof(type) * (size_t)(count));
-    STREAM_ARRAYS(LOCATE)
-#undef LOCATE
+    s->now = carve(&from, sizeof *s->now);
+#define LOCATE(type, name, key, count) s->name = carve(&from, sizeof(type) * (size_t)(count));
+    STATE_ARRAYS(LOCATE)
     s->state_bytes = from.used - before_state;
-    s->health = carve(&from, calad_health_bytes(m));
-    s->tick = carve(&from, channels * sizeof(double));
-    s->contribution = carve(&from, channels * sizeof(float));
-    s->stale = carve(&from, channels);
-    s->order = carve(&from, channels * sizeof(int32_t));
-    s->scratch = carve(&from, calad_ring_scratch_bytes(m));
-    s->news = carve(&from, (channels + 1) * sizeof(calad_event));
+    WORK_ARRAYS(LOCATE)
+#undef LOCATE
+    s->own_work = carve(&from, calad_work_bytes(m, 1, 1));
     return from.used;
 }
 
 size_t calad_stream_bytes(const calad_model *model) {
     calad_stream unused;
     return lay_out(model, NULL, &unused);
+}
+
+/* Until a lagged value that began wrong no longer shows. */
+static int64_t settle_steps(const calad_model *m, const signal_spec *own) {
+    double steps = 0;
+    for (const term *t = m->terms + own->first_term; t < m->terms + own->end_term; t++) {
+        const double error = fabs(t->weight) * t->spread / own->noise;
+        if (error > 1 && t->rate < 1) steps = larger(log(error) / t->rate, steps);
+    }
+    return (int64_t)smaller(steps, 1e9);
+}
+
+static void take_tables(calad_stream *s) {
+    const calad_model *m = s->model;
+    double unused[2][MOST_HORIZONS];
+    for (int32_t c = 0; c < m->n.channels; c++) {
+        s->manners[c] = calad_manner(m, c);
+        s->unwraps |= s->manners[c].turn != 0 || s->manners[c].is_counter != 0;
+    }
+    for (int32_t i = 0; i < m->signal_count; i++) {
+        s->signals[i] = calad_signal(m, i, unused[0], unused[1]);
+        s->settle_steps[i] = settle_steps(m, &s->signals[i]);
+        s->slew[i] = s->signals[i].slew;
+    }
 }
 
 static double threshold_for(const calad_model *m, double per_month) {
@@ -73,112 +121,134 @@ calad_status calad_stream_open(const calad_model *model, const calad_options *op
           own >= 0 && isfinite(own)))
         return CALAD_BAD_OPTION;
 
-    calad_stream *s = memset(memory, 0, calad_stream_bytes(model));
+    calad_stream *s = memset(memory, 0, sizeof *s);
     lay_out(model, memory, s);
-    s->model = model;
     const double trained =
         first_set(own, budget != 0 ? threshold_for(model, budget) : saved->threshold);
-    calad_health_open(model, s->health, (float)(trained / sensitivity),
-                      sensitivity * pow(per_month / DEFAULT_PER_MONTH, CONDITION_EXPONENT),
-                      own == 0 && !given.is_fixed && saved->is_fixed == 0);
-    for (int32_t c = 0; c < model->n.channels; c++) s->held[c] = NAN;
-    for (int32_t i = 0; i < model->n.window * model->n.channels; i++) s->ring[i] = ABSENT;
-    s->now->was_dead = 1;
+    s->model = model;
+    s->marks = model->marks;
+    s->base = (float)(trained / sensitivity);
+    s->strictness = sensitivity * pow(per_month / DEFAULT_PER_MONTH, CONDITION_EXPONENT);
+    s->follows = own == 0 && (given.is_fixed < 0 || (!given.is_fixed && saved->is_fixed == 0));
+    take_tables(s);
+    calad_start_afresh(s);
     *stream = s;
     return CALAD_OK;
+}
+
+static int has_rows_left(const calad_stream *s) { return s->at.told_rows < s->at.rows->count; }
+
+/* One tick's whole path, for each tick of one stream. */
+static void walk_alone(calad_stream *s, const work *w) {
+    while (has_rows_left(s)) {
+        calad_fill(s, w->blocks);
+        calad_score(s->model, w->series, 1, w->blocks->count, w->scratch, w->score, NULL,
+                    w->contribution);
+        calad_judge(s, w->blocks, w->score, w->contribution);
+    }
+}
+
+/* The same with another scorer, which gets the streams' series side by side, all of one length. */
+static calad_status walk_together(calad_stream *const *streams, size_t count,
+                                  const calad_helpers *helpers) {
+    const calad_model *m = streams[0]->model;
+    const size_t channels = (size_t)m->n.channels, lead_cells = (m->n.window - 1) * channels;
+    for (int is_left = 1; is_left;) {
+        work w;
+        size_t windows = 0;
+        lay_out_work(m, count, helpers->windows, helpers->work, &w);
+        for (size_t i = 0; i < count; i++) {
+            calad_fill(streams[i], &w.blocks[i]);
+            if (w.blocks[i].count > windows) windows = w.blocks[i].count;
+        }
+        for (size_t i = 0, cells = lead_cells + windows * channels; i < count; i++) {
+            block *b = &w.blocks[i];
+            const size_t own_cells = b->count ? lead_cells + b->count * channels : 0;
+            if (b->series != w.series + i * cells)
+                b->series = memmove(w.series + i * cells, b->series, own_cells * sizeof(float));
+            memset(b->series + own_cells, 0, (cells - own_cells) * sizeof(float));
+        }
+        if (windows &&
+            helpers->score(helpers->context, w.series, count, windows, w.score, w.contribution))
+            return CALAD_SCORER_FAILED;
+        is_left = 0;
+        for (size_t i = 0; i < count; i++) {
+            calad_judge(streams[i], &w.blocks[i], w.score + i * windows,
+                        w.contribution + i * windows * channels);
+            is_left |= has_rows_left(streams[i]);
+        }
+    }
+    return CALAD_OK;
+}
+
+static calad_status check_call(calad_stream *const *streams, size_t count, const calad_rows *rows,
+                               const calad_helpers *helpers) {
+    if (!streams || !count || !rows || (rows->count && !rows->values)) return CALAD_NULL_ARGUMENT;
+    for (size_t i = 0; i < count; i++) {
+        if (!streams[i]) return CALAD_NULL_ARGUMENT;
+        if (streams[i]->model->checksum != streams[0]->model->checksum) return CALAD_OTHER_MODEL;
+    }
+    for (size_t row = 0; rows->times_s && row < rows->count; row++)
+        if (!(fabs(rows->times_s[row]) < LATEST_S)) return CALAD_BAD_TIME;
+    if (!helpers->work && !helpers->score) return CALAD_OK;
+    if (!helpers->windows) return CALAD_BAD_OPTION;
+    return calad_check_memory(
+        helpers->work, helpers->work_bytes,
+        calad_work_bytes(streams[0]->model, helpers->score ? count : 1, helpers->windows));
+}
+
+calad_status calad_push_rows(calad_stream *const *streams, size_t count, const calad_rows *rows,
+                             const calad_helpers *helpers) {
+    static const calad_helpers none;
+    helpers = helpers ? helpers : &none;
+    const calad_status status = check_call(streams, count, rows, helpers);
+    if (status) return status;
+    for (size_t i = 0; i < count; i++) {
+        streams[i]->at = (cursor){
+            .rows = rows, .helpers = helpers, .stream = i, .first_row = streams[i]->now->rows};
+        streams[i]->news_count = 0;
+    }
+    if (helpers->score) return walk_together(streams, count, helpers);
+    for (size_t i = 0; i < count; i++) {
+        work w;
+        lay_out_work(streams[i]->model, 1, helpers->work ? helpers->windows : 1,
+                     helpers->work ? helpers->work : streams[i]->own_work, &w);
+        walk_alone(streams[i], &w);
+    }
+    return CALAD_OK;
+}
+
+static calad_status push_row(calad_stream *s, const double *row, int channels, const double *time_s,
+                             calad_result *result) {
+    if (!s || !row || !result) return CALAD_NULL_ARGUMENT;
+    if (channels != s->model->n.channels) return CALAD_WRONG_CHANNELS;
+    const calad_rows rows = {.count = 1, .values = row, .times_s = time_s};
+    const calad_status status = calad_push_rows(&s, 1, &rows, NULL);
+    s->at = (cursor){0};
+    *result = (calad_result){.score = s->now->score,
+                             .threshold = s->now->threshold,
+                             .label = s->now->label,
+                             .condition = s->now->condition,
+                             .drift = s->now->drift,
+                             .contribution = s->contribution,
+                             .stale = s->stale,
+                             .events = s->news,
+                             .event_count = status ? 0 : s->news_count};
+    return status;
+}
+
+calad_status calad_push(calad_stream *stream, const double *row, int channels,
+                        calad_result *result) {
+    return push_row(stream, row, channels, NULL, result);
+}
+
+calad_status calad_push_at(calad_stream *stream, const double *row, int channels, double time_s,
+                           calad_result *result) {
+    return push_row(stream, row, channels, &time_s, result);
 }
 
 calad_status calad_gap(calad_stream *stream) {
     if (!stream) return CALAD_NULL_ARGUMENT;
     stream->now->follows_gap = 1;
-    for (int32_t c = 0; c < stream->model->n.channels; c++)
-        stream->held_rows[c] += stream->model->n.window;
-    return CALAD_OK;
-}
-
-/* Sets `tick`: the last good value stands in for a while, and then the channel is NaN. */
-static void hold(calad_stream *s, const double *row) {
-    const calad_model *m = s->model;
-    memcpy(s->tick, row, m->n.channels * sizeof *row);
-    for (int32_t i = 0; i < m->n.codes; i++)
-        if ((float)clip(row[m->code_channels[i]], -LARGEST_VALUE, LARGEST_VALUE) ==
-            (float)m->codes[i])
-            s->tick[m->code_channels[i]] = NAN;
-    for (int32_t c = 0; c < m->n.channels; c++) {
-        s->held_rows[c] = isfinite(s->tick[c]) ? 0 : s->held_rows[c] + 1;
-        if (!s->held_rows[c]) s->held[c] = clip(row[c], -LARGEST_VALUE, LARGEST_VALUE);
-        s->tick[c] = (double)s->held_rows[c] <= m->channels[c].hold_rows ? s->held[c] : NAN;
-    }
-}
-
-/* Moves the window on, and sets `stale`. Returns whether any monitored channel fills it. */
-static int extend(calad_stream *s) {
-    const sizes n = s->model->n;
-    int is_dead = 1, can_score = 0;
-    for (int32_t i = 0; i < n.monitored; i++)
-        is_dead &= isnan(s->tick[s->model->monitored[i]]) != 0;
-    const int is_warm = s->now->rows >= n.window;
-    const int resumes = is_warm && !is_dead && (s->now->was_dead || s->now->follows_gap);
-    s->now->was_dead = is_dead;
-    for (int32_t c = 0; c < n.channels; c++) {
-        const double value = isnan(s->tick[c]) ? ABSENT : s->tick[c];
-        s->ring[s->now->rows % n.window * n.channels + c] = value;
-        for (int32_t row = 0; resumes && row < n.window; row++)
-            s->ring[row * n.channels + c] = value;
-        if (resumes) s->present_ticks[c] = n.window;
-        if (s->now->follows_gap && !is_warm) s->present_ticks[c] = 0;
-        s->present_ticks[c] =
-            isnan(s->tick[c]) ? 0 : s->present_ticks[c] + (s->present_ticks[c] < n.window);
-        s->stale[c] = s->present_ticks[c] < n.window;
-    }
-    for (int32_t i = 0; i < n.monitored; i++) can_score |= !s->stale[s->model->monitored[i]];
-    for (int32_t c = 0; !can_score && c < n.channels; c++) s->stale[c] = isnan(s->tick[c]) != 0;
-    return can_score;
-}
-
-static void label(calad_stream *s, calad_result *result) {
-    const float score = result->score;
-    float loudest = 0;
-    s->scores[s->now->rows % s->model->n.window] = isnan(score) ? 0 : score;
-    for (int32_t i = 0; s->health->follows && i < s->model->n.window; i++)
-        loudest = s->scores[i] > loudest ? s->scores[i] : loudest;
-    result->threshold = fmaxf(result->threshold, fminf(ECHO_SHARE * loudest, LOUDEST_ECHO));
-    s->now->high_ticks = score > LASTING * result->threshold
-                             ? s->now->high_ticks + (s->now->high_ticks < LASTING_TICKS)
-                             : 0;
-    s->now->is_raised = score > result->threshold || s->now->high_ticks >= LASTING_TICKS ||
-                        (s->now->is_raised && score >= RELEASE * result->threshold);
-    result->label = (int)s->now->is_raised;
-}
-
-calad_status calad_push(calad_stream *stream, const double *row, int channels,
-                        calad_result *result) {
-    calad_stream *s = stream;
-    if (!s || !row || !result) return CALAD_NULL_ARGUMENT;
-    if (channels != s->model->n.channels) return CALAD_WRONG_CHANNELS;
-    const flag follows_gap = s->now->follows_gap != 0;
-    flag drift = 0;
-    hold(s, row);
-    memset(s->contribution, 0, channels * sizeof(float));
-    *result = (calad_result){
-        .score = extend(s)
-                     ? calad_score_ring(s->model, s->ring, (s->now->rows + 1) % s->model->n.window,
-                                        s->scratch, s->contribution)
-                     : NAN,
-        .contribution = s->contribution,
-        .stale = s->stale,
-        .events = s->news};
-    calad_health_advance(s->health, s->tick, &follows_gap, &result->score, s->contribution, 1, 0,
-                         &result->threshold, &drift);
-    label(s, result);
-    s->news_count = 0;
-    calad_anomaly_tick(s, result);
-    if (*s->health->filled == 0) calad_conditions_step(s);
-    for (int64_t i = 0; i < s->now->episode_count; i++)
-        result->condition |= s->episodes[i].event.is_open;
-    result->drift = drift;
-    result->event_count = s->news_count;
-    s->now->follows_gap = 0;
-    s->now->rows++;
     return CALAD_OK;
 }

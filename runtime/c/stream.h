@@ -1,53 +1,226 @@
-/* What a stream remembers. */
+/* What a stream remembers, and the steps of a tick's path. stream.c walks it. */
 #ifndef CALAD_STREAM_H
 #define CALAD_STREAM_H
 
-#include "health.h"
+#include "core.h"
 
-/* Channels that went out together. Its members carry its id. */
+#define RELEASE 0.7
+#define MOST_LEARNT 3.0
+#define NEVER (-((int64_t)1 << 60))
+
+/* An event as Python's `as_record` gives it. */
 typedef struct {
-    calad_event event; /* is_open is 0 until its channel has values */
-    double peak_measured, peak_expected;
-    int64_t id, grown_step;
-    int32_t named_count, named[CALAD_MOST_BLAMED];
-} episode;
+    double start_row, end_row, peak_row, start_s, end_s, peak_s, peak_score, threshold;
+    double measured, expected, learnt, incident, is_open, cause, channels[CALAD_MOST_BLAMED];
+} record;
+
+/* Of a condition's peak: its blame, measured, expected, cause and channels. */
+enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
+
+/* The state: each part's type, its name here, and its name in Python's engine. */
+#define STATE_NUMBERS(X)                                                                           \
+    X(int64_t, rows, "stream.rows")                                                                \
+    X(double, time_s, "stream.time_s")                                                             \
+    X(int64_t, tick, "clock.tick")                                                                 \
+    X(double, anchor_s, "clock.anchor_s")                                                          \
+    X(double, newest_s, "clock.newest_s")                                                          \
+    X(int64_t, late_run, "clock.late_run")                                                         \
+    X(int64_t, late_rows, "clock.late_rows")                                                       \
+    X(int64_t, repeated_rows, "clock.repeated_rows")                                               \
+    X(int64_t, ticks, "judge.ticks")                                                               \
+    X(int64_t, steps, "conditions.steps")                                                          \
+    X(int64_t, calm_ticks, "thresholds.calm_ticks")                                                \
+    X(int64_t, high_ticks, "labels.high_ticks")                                                    \
+    X(int64_t, echo_ticks, "labels.echo_ticks")                                                    \
+    X(int64_t, idle_ticks, "labels.idle_ticks")                                                    \
+    X(int64_t, settling_ticks, "labels.settling_ticks")                                            \
+    X(int64_t, incidents, "incidents.incidents")                                                   \
+    X(int64_t, latest, "incidents.latest")                                                         \
+    X(int64_t, first_row, "incidents.first_row")                                                   \
+    X(int64_t, until_row, "incidents.until_row")                                                   \
+    X(record, anomaly, "events.open")                                                              \
+    X(float, score, "latest.score")                                                                \
+    X(float, threshold, "latest.threshold")                                                        \
+    X(flag, label, "latest.label")                                                                 \
+    X(flag, drift, "latest.drift")                                                                 \
+    X(flag, marked, "latest.marked")                                                               \
+    X(flag, condition, "latest.condition")                                                         \
+    X(flag, is_between, "clock.is_between")                                                        \
+    X(flag, is_excused, "judge.is_excused")                                                        \
+    X(flag, had_condition, "thresholds.had_condition")                                             \
+    X(flag, raised, "labels.raised")
+
+/* And with their lengths, from the numbers of channels C, signals S and horizons H. */
+#define STATE_ARRAYS(X)                                                                            \
+    X(double, held, "clock.held", C)                                                               \
+    X(int64_t, seen_tick, "clock.seen_tick", C)                                                    \
+    X(double, between, "clock.between", 3 * C)                                                     \
+    X(double, reading, "unwrap.reading", C)                                                        \
+    X(double, shift, "unwrap.shift", C)                                                            \
+    X(double, stride, "unwrap.stride", C)                                                          \
+    X(double, lead, "recent.lead", (m->n.window - 1) * C)                                          \
+    X(int64_t, present_ticks, "recent.present_ticks", C)                                           \
+    X(float, contribution, "latest.contribution", C)                                               \
+    X(flag, stale, "latest.stale", C)                                                              \
+    X(double, values, "judge.values", m->pace.step_ticks *C)                                       \
+    X(flag, is_new, "judge.is_new", m->pace.step_ticks *C)                                         \
+    X(float, sums, "judge.sums", C)                                                                \
+    X(float, peaks, "judge.peaks", C)                                                              \
+    X(double, last, "expected.last", C)                                                            \
+    X(double, lagged, "expected.lagged", m->n.terms)                                               \
+    X(int64_t, wait_steps, "expected.wait_steps", S)                                               \
+    X(double, averages, "limits.averages", (H + 1) * S)                                            \
+    X(double, tails, "limits.tails", H *S)                                                         \
+    X(double, usual_squared, "limits.usual_squared", H *S)                                         \
+    X(int64_t, horizon, "limits.horizon", S)                                                       \
+    X(int64_t, first_horizon, "limits.first_horizon", S)                                           \
+    X(double, before, "limits.before", S)                                                          \
+    X(double, offset, "limits.offset", S)                                                          \
+    X(double, clipped, "limits.clipped", S)                                                        \
+    X(double, peak, "limits.peak", S)                                                              \
+    X(double, lately, "limits.expected", S)                                                        \
+    X(double, load, "limits.load", S)                                                              \
+    X(int64_t, slot_of, "conditions.slot_of", C)                                                   \
+    X(int64_t, born_step, "conditions.born_step", C)                                               \
+    X(double, at_peak, "conditions.at_peak", AT_PEAK *C)                                           \
+    X(record, events, "conditions.events", C)                                                      \
+    X(flag, is_accepted, "conditions.is_accepted", S)                                              \
+    X(double, bands, "conditions.bands", C * 2 * SIGNAL_KINDS)                                     \
+    X(double, usual, "thresholds.usual", C)                                                        \
+    X(double, gain, "thresholds.gain", C)                                                          \
+    X(double, loudest, "thresholds.loudest", C)                                                    \
+    X(double, echoes, "labels.echoes", m->n.window)                                                \
+    X(float, blame, "events.blame", C)                                                             \
+    X(int64_t, of_condition, "incidents.of_condition", C)                                          \
+    X(flag, latest_names, "incidents.latest_names", C)
+
+/* What is no state: the model's numbers as columns, which vectorise, and a step's workings. */
+#define WORK_ARRAYS(X)                                                                             \
+    X(signal_spec, signals, "", S)                                                                 \
+    X(manner, manners, "", C)                                                                      \
+    X(int64_t, settle_steps, "", S)                                                                \
+    X(double, slew, "", S)                                                                         \
+    X(double, trained, "", H *S)                                                                   \
+    X(double, least_squared, "", H *S)                                                             \
+    X(double, row, "", C)                                                                          \
+    X(double, tick_values, "", C)                                                                  \
+    X(flag, tick_is_new, "", C)                                                                    \
+    X(flag, is_all_new, "", C)                                                                     \
+    X(double, summary, "", 5 * C)                                                                  \
+    X(double, means, "", C)                                                                        \
+    X(double, measured, "", SIGNAL_KINDS *C)                                                       \
+    X(double, expected, "", S)                                                                     \
+    X(double, deviation, "", S)                                                                    \
+    X(double, calm, "", S)                                                                         \
+    X(double, beyond, "", S)                                                                       \
+    X(int32_t, gone_out, "", S)                                                                    \
+    X(double, totals, "", C)                                                                       \
+    X(int32_t, largest, "", C)                                                                     \
+    X(double, each, "", C)                                                                         \
+    X(double, shape, "", SHAPE_PARTS *C)                                                           \
+    X(calad_event, news, "", 2 * C + 2)                                                            \
+    X(calad_details, details, "", 2 * C + 2)
+
+#define COUNTS_OF(m)                                                                               \
+    const size_t C = (size_t)(m)->n.channels, S = (size_t)(m)->signal_count,                       \
+                 H = (size_t)(m)->pace.horizons
 
 typedef struct {
-    int64_t rows, steps, episode_count, high_ticks, is_raised, follows_gap, was_dead;
-    calad_event anomaly;
-} counters;
+#define DECLARE(type, name, key) type name;
+    STATE_NUMBERS(DECLARE)
+#undef DECLARE
+    flag follows_gap; /* from calad_gap */
+} numbers;
 
-#define STREAM_ARRAYS(X)                                                                           \
-    X(counters, now, 1)                                                                            \
-    X(double, held, n.channels)                                                                    \
-    X(int64_t, held_rows, n.channels)                                                              \
-    X(int64_t, present_ticks, n.channels)                                                          \
-    X(double, ring, (size_t)n.window *n.channels)                                                  \
-    X(float, scores, n.window)                                                                     \
-    X(float, blame, n.channels)                                                                    \
-    X(episode, episodes, n.channels)                                                               \
-    X(int64_t, member_of, n.channels) /* an episode's id, or 0 */                                  \
-    X(int64_t, rank, n.channels)      /* the lowest member is the one at fault */
+typedef struct {
+    const double *values; /* NaN where stale */
+    const flag *is_new;   /* null: all are */
+    const flag *stale;    /* null: none is */
+    size_t row;           /* that brought it, in this call */
+    flag restarts, is_blind;
+} tick;
+
+/* One stream's ticks that are scored together. */
+typedef struct {
+    size_t count, capacity;
+    tick *ticks;
+    double *copies, *origin; /* the values of ticks that are not just their rows */
+    flag *is_new, *stale;
+    float *series;
+} block;
+
+/* How far a call has come. */
+typedef struct {
+    const calad_rows *rows;
+    const calad_helpers *helpers;
+    size_t stream, next_row, told_rows;
+    int64_t first_row, owed_ticks, steps; /* of the row in hand */
+    flag has_begun, is_late, is_gap, is_waiting;
+    tick waiting; /* it did not fit in the block before */
+} cursor;
 
 struct calad_stream {
     const calad_model *model;
-    health *health;
-    size_t state_bytes; /* of the arrays below, which lie together from `now` on */
-#define DECLARE(type, name, count) type *name;
-    STREAM_ARRAYS(DECLARE)
+    double base, strictness;
+    double activity; /* in the latest step: how far the channels are from zero, up to 1 */
+    int follows;
+    const marks_head *marks;
+    double *history; /* a ring, for Python */
+    int64_t history_size, *history_count;
+    cursor at;
+    void *own_work; /* for one row at a time */
+    int32_t news_count, gone_out_count;
+    /* Derived from the state */
+    flag unwraps, is_whole, was_dead, is_trained, is_drifting, has_condition, is_marked;
+    size_t state_bytes; /* of the numbers and the arrays, which lie together */
+    numbers *now;
+#define DECLARE(type, name, key, count) type *name;
+    STATE_ARRAYS(DECLARE)
+    WORK_ARRAYS(DECLARE)
 #undef DECLARE
-    /* Within one push */
-    double *tick;
-    float *contribution;
-    flag *stale;
-    int32_t *order;
-    void *scratch;
-    calad_event *news;
-    int news_count;
 };
 
-/* events.c */
-void calad_anomaly_tick(calad_stream *s, const calad_result *result);
-void calad_conditions_step(calad_stream *s);
+typedef struct {
+    double row, time_s;
+} moment;
+
+/* The path, in order */
+void calad_next_tick(calad_stream *s, tick *next, int *is_found); /* clock.c */
+void calad_fill(calad_stream *s, block *b);                       /* window.c */
+int calad_is_excused(const calad_stream *s, const block *b, size_t place,
+                     const float *contribution); /* marks.c */
+void calad_judge(calad_stream *s, const block *b, const float *score,
+                 float *contribution);                                       /* judge.c */
+void calad_label(calad_stream *s, const tick *t, const float *contribution); /* thresholds.c */
+void calad_expect(calad_stream *s);                                          /* expected.c */
+void calad_watch(calad_stream *s);                                           /* limits.c */
+void calad_conditions(calad_stream *s, moment now);                          /* conditions.c */
+void calad_learn(calad_stream *s);                                           /* thresholds.c */
+void calad_anomaly(calad_stream *s, moment now, const float *contribution);  /* events.c */
+
+/* What the parts ask of each other */
+void calad_window_resume(calad_stream *s);
+void calad_thresholds_resume(calad_stream *s);
+void calad_conditions_resume(calad_stream *s);
+void calad_forget_limits(calad_stream *s);
+double calad_limit(const calad_stream *s, int64_t horizon, int32_t signal);
+void calad_rebase(calad_stream *s, int32_t signal, int widens);
+int calad_is_accepted(const calad_stream *s, int32_t signal, double deviation);
+int calad_has_bands(const calad_stream *s);
+void calad_keep_peak(calad_stream *s, int64_t slot, double blame);
+void calad_tell(calad_stream *s, record *event);
+void calad_start_afresh(calad_stream *s); /* state.c */
+int calad_all_within(const int64_t *values, size_t count, int64_t least, int64_t most);
+size_t calad_old_state_bytes(const calad_model *m);
+calad_status calad_restore_old(calad_stream *s, const char *arrays); /* format2.c */
+
+static inline double horizon_steps(int64_t horizon) { return (double)((int64_t)4 << 2 * horizon); }
+static inline int64_t least_of_2(int64_t a, int64_t b) { return a < b ? a : b; }
+
+/* A turn in the signal's units, if it is an angle's level; else 0. */
+static inline double circle_of(const calad_stream *s, const signal_spec *own) {
+    return own->kind == LEVEL ? s->manners[own->target].turn / s->model->channels[own->target].scale
+                              : 0;
+}
 
 #endif

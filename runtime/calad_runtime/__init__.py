@@ -1,12 +1,13 @@
 """Scores sensor data with a model from calad-edge. Needs numpy and one backend."""
 
-from calad_runtime.backends.interface import Profile
+from calad_runtime import moved as moved  # released module paths work from here on
 from calad_runtime.detector import Detector
+from calad_runtime.engines.events import Event
+from calad_runtime.engines.marks import Mark
+from calad_runtime.engines.result import Result
 from calad_runtime.errors import BackendError, CaladError, InputError, ModelError
-from calad_runtime.stream.events import Event
-from calad_runtime.stream.marks import Mark
-from calad_runtime.stream.result import Result
-from calad_runtime.stream.streams import Stream, Streams
+from calad_runtime.model.graph import Profile
+from calad_runtime.streams import Stream, Streams
 
 __version__ = "0.2.0"
 __all__ = [

@@ -1,3 +1,3 @@
-from calad_runtime.cli import main
+from calad_runtime.cli.app import main
 
 raise SystemExit(main())

@@ -9,19 +9,24 @@ from typing import Any
 import numpy as np
 
 from calad_runtime.backends.choice import core_for, open_backend
-from calad_runtime.backends.interface import Profile
+from calad_runtime.backends.windows import WindowScorer
+from calad_runtime.engines.history import History
+from calad_runtime.engines.interface import Engine
+from calad_runtime.engines.marks import Mark, Marks
+from calad_runtime.engines.native import Compiled
+from calad_runtime.engines.reference.clock import Clock
+from calad_runtime.engines.reference.codes import Codes
+from calad_runtime.engines.reference.group import Group
+from calad_runtime.engines.reference.unwrap import Unwrap
+from calad_runtime.engines.result import Result
+from calad_runtime.engines.rule import AlarmRule, Threshold
 from calad_runtime.errors import InputError
-from calad_runtime.files import PathLike
-from calad_runtime.inputs import Inputs, seconds
-from calad_runtime.model_file import ModelFile, onnx_path, read_model
-from calad_runtime.spec import LARGEST_VALUE, Choices, Spec
-from calad_runtime.stream.alarms import AlarmRule, Threshold
-from calad_runtime.stream.clock import Clock
-from calad_runtime.stream.codes import Codes
-from calad_runtime.stream.marks import Mark, Marks
-from calad_runtime.stream.result import Result
-from calad_runtime.stream.streams import Stream, Streams
-from calad_runtime.stream.windows import WindowScorer
+from calad_runtime.model.files import PathLike
+from calad_runtime.model.graph import Profile
+from calad_runtime.model.inputs import Inputs, seconds
+from calad_runtime.model.onnx_file import ModelFile, onnx_path, read_model
+from calad_runtime.model.spec import LARGEST_VALUE, Choices, Spec
+from calad_runtime.streams import Stream, Streams
 
 LIVE_PROFILE = Profile(streams=1, windows=16)
 MOST_MARK_TICKS = 20_000
@@ -76,7 +81,7 @@ class Detector:
         backend: "cpu", "native", "cuda" or "tensorrt", which fail if they cannot run; or "auto",
             the best that works. `detector.backend` says which, and `detector.passed_over` why.
         sensitivity: divides the threshold. 2 alarms more, 0.5 less.
-        threshold: "auto" follows a lasting shift, "fixed" keeps the trained one; or a number.
+        threshold: "auto" lets thresholds and limits learn; "fixed" or a number does not.
         profile: the size of one call on a GPU, in place of the one given at export.
         live: it serves one stream, so a GPU needs to reserve only little memory.
         false_alarms: the budget per month, in place of the one given at training.
@@ -115,6 +120,11 @@ class Detector:
             streams.restore(state)
         return streams
 
+    def new_engine(self, streams: int, history: History | None) -> Engine:
+        """The compiled core where it is there and runs this model; else the Python reference."""
+        given = streams, self.spec, self.scorer, self.rule, self.marks, history
+        return Compiled(self.core, *given) if self.core else Group(*given)
+
     def mark_normal(
         self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
     ) -> Mark:
@@ -132,9 +142,8 @@ class Detector:
         first_tick = (
             first - part.start if ticks.of_row is None else ticks.of_row[first - part.start]
         )
-        series = ticks.values[0, max(0, first_tick - self.window + 1) :].clip(
-            -LARGEST_VALUE, LARGEST_VALUE
-        )
+        unwrapped = Unwrap.of(self.spec)(ticks.values.clip(-LARGEST_VALUE, LARGEST_VALUE))
+        series = unwrapped[0, max(0, first_tick - self.window + 1) :]
         if not self.window <= len(series) <= MOST_MARK_TICKS:
             raise InputError(
                 f"A mark takes {self.window} to {MOST_MARK_TICKS:,} rows, those of its "

@@ -12,7 +12,7 @@ from c_stream import assert_as_python, in_python, troubled
 from calad_edge import CALAD
 from calad_edge.cli.app import main
 from calad_runtime import Detector
-from calad_runtime.model_file import read_model
+from calad_runtime.model.onnx_file import read_model
 from machine import V2, fan
 from support import ROOT, V1, compiled_core, tool
 

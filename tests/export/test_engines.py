@@ -12,9 +12,9 @@ from calad_edge.model.trained import Model
 from calad_runtime import BackendError, Detector, Profile
 from calad_runtime.backends.cuda import require_driver
 from calad_runtime.backends.engine import build_engine, import_tensorrt, new_logger
-from calad_runtime.backends.memory import buffer_bytes
 from calad_runtime.detector import LIVE_PROFILE
-from calad_runtime.model_file import read_model
+from calad_runtime.model.memory import buffer_bytes
+from calad_runtime.model.onnx_file import read_model
 from support import faulty_pump, package, pump
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from calad_edge.model.trained import Model
 from calad_export import onnx_file
 from calad_runtime import Detector, ModelError
-from calad_runtime.backends.memory import needed_bytes
-from calad_runtime.model_file import parse_model, read_model, seal
+from calad_runtime.model.memory import needed_bytes
+from calad_runtime.model.onnx_file import parse_model, read_model, seal
 from support import ROOT, V1, as_csv, faulty_pump, pump
 
 

@@ -12,7 +12,7 @@ from calad_edge import CALAD
 from calad_edge.fleet import runner
 from calad_runtime import BackendError, Profile
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
-from calad_runtime.model_file import read_model
+from calad_runtime.model.onnx_file import read_model
 from support import V1
 
 

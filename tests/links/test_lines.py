@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from calad_runtime.links.interface import Message, Notice
-from calad_runtime.links.watch import Watch
+from calad_runtime.site.watch import Watch
+from calad_runtime.sources.interface import Message, Notice
 from support import CHANNELS, as_csv, pump
 
 

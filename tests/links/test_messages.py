@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 from calad_edge.data.reading.api import read_table
 from calad_runtime import InputError
-from calad_runtime.links.interface import Notice
-from calad_runtime.links.lines import LineParser
-from calad_runtime.links.payloads import Payloads
-from calad_runtime.links.watch import Watch
+from calad_runtime.site.watch import Watch
+from calad_runtime.sources.interface import Notice
+from calad_runtime.sources.lines import LineParser
+from calad_runtime.sources.payloads import Payloads
 from dialects import TIME_FORMS
 from servers import outlined
 from support import CHANNELS, outline

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from calad_runtime.cli import main
-from calad_runtime.links.notify import compose
+from calad_runtime.site.notify import compose
 from machine import FAN_CHANNELS, V2, fan
 from servers import free_port, outlined, wait_for
 from support import ROOT, as_csv, clock_s, pump, tool

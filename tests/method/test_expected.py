@@ -1,8 +1,8 @@
 import numpy as np
+from calad_edge.scorer.expected import learn_expectations
 
 from calad_edge.method.optimise import silent
-from calad_edge.scorer.expected import learn_expectations
-from calad_runtime.spec import Channel
+from calad_runtime.model.spec import Channel
 from machine import lagged
 
 

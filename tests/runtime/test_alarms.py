@@ -3,7 +3,7 @@ import pytest
 
 from calad_runtime import Detector, InputError
 from calad_runtime.cli import main
-from calad_runtime.stream.alarms import AlarmRule, Alarms
+from calad_runtime.engines.reference.alarms import AlarmRule, Alarms
 from support import V1, as_csv, clock_s, faulty_pump, pump
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from c_stream import in_python
 from calad_runtime import Detector, InputError
 from calad_runtime.cli import main
-from calad_runtime.model_file import read_model
-from calad_runtime.stream.clock import Clock
+from calad_runtime.engines.reference.clock import Clock
+from calad_runtime.model.onnx_file import read_model
 from machine import ONSET, V2, fan
 from support import PERIOD_S, V1, clock_s, compiled_core
 

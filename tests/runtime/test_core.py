@@ -9,7 +9,7 @@ from c_stream import CStream, assert_as_python, in_python, troubled
 from calad_runtime import BackendError, Detector
 from calad_runtime.backends import native
 from calad_runtime.cli import main
-from calad_runtime.model_file import read_model
+from calad_runtime.model.onnx_file import read_model
 from machine import V2, fan
 from support import V1, compiled_core
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calad_runtime import Detector, ModelError
-from calad_runtime.files import load_arrays, save_arrays
-from calad_runtime.model_file import seal
+from calad_runtime.model.files import load_arrays, save_arrays
+from calad_runtime.model.onnx_file import seal
 from support import V1, clock_s, faulty_pump, pump
 
 ONNX = (V1 / "model" / "model.onnx").read_bytes()

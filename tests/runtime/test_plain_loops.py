@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
+from calad_runtime.stream import alarms
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calad_runtime.stream import alarms
-from calad_runtime.stream.clock import Clock
+from calad_runtime.engines.reference.clock import Clock
 
 
 def plain_thresholds(scores):

@@ -18,7 +18,7 @@ from calad_edge.data.reading.roles import named_column
 from calad_edge.data.reading.sources import explained, find_files, name_of, open_grid
 from calad_edge.data.table import Table
 from calad_runtime.errors import InputError
-from calad_runtime.spec import plain
+from calad_runtime.model.spec import plain
 
 AS_SAVED = ReadOptions()
 

@@ -16,9 +16,9 @@ from calad_edge.data.reading.decoding import check_unpacked
 from calad_edge.data.reading.grid import Grid
 from calad_edge.data.reading.options import UNIT_NS, ReadOptions
 from calad_runtime.errors import InputError
-from calad_runtime.links.interface import import_extra
-from calad_runtime.spec import plain
-from calad_runtime.stamps import TIME_NAME
+from calad_runtime.model.spec import plain
+from calad_runtime.sources.interface import import_extra
+from calad_runtime.sources.stamps import TIME_NAME
 
 Found = Iterator[tuple[str, NDArray[Any]]]  # by a path with slashes
 Group = dict[str, NDArray[Any]]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from calad_edge.data.reading.grid import Column, is_text, matches, words
 from calad_edge.data.table import NANOSECONDS
 from calad_runtime.arrays import Flags, Ints
-from calad_runtime.stamps import (
+from calad_runtime.sources.stamps import (
     COMPACT,
     DOTTED_CLOCK,
     ORDERS,

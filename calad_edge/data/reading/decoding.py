@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from calad_runtime.errors import InputError
-from calad_runtime.limits import MOST_LINE_BYTES, MOST_PACKING_RATIO, MOST_UNPACKED_BYTES
+from calad_runtime.model.limits import MOST_LINE_BYTES, MOST_PACKING_RATIO, MOST_UNPACKED_BYTES
 
 HEAD_BYTES = 4 * 2**20
 BLOCK_CHARACTERS = 4 * 2**20

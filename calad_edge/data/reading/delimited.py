@@ -17,7 +17,7 @@ from calad_edge.data.reading.grid import Block, Grid, from_rows
 from calad_edge.data.reading.header import find_header, kind_of
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime.errors import InputError
-from calad_runtime.stamps import SPACED_CELL
+from calad_runtime.sources.stamps import SPACED_CELL
 
 SAMPLE_LINES = 300
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "spaces"}

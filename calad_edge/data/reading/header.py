@@ -10,9 +10,9 @@ from typing import NamedTuple
 from calad_edge.data.reading.dates import looks_like_time
 from calad_edge.data.reading.numbers import BOOKKEEPERS_MINUS, LOOSE_NUMBER, WITH_UNIT
 from calad_runtime.errors import InputError
-from calad_runtime.inputs import NO_VALUE
-from calad_runtime.spec import plain
-from calad_runtime.stamps import TIME_NAME
+from calad_runtime.model.inputs import NO_VALUE
+from calad_runtime.model.spec import plain
+from calad_runtime.sources.stamps import TIME_NAME
 
 UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%³²µ^].*|\w{1,3}/\w{1,4}|-|[mk]?(bar|pa|v|a|w|wh|hz|g|m|s|l)|[cfk]|psi|rpm|ppm|nm"

@@ -11,7 +11,7 @@ import numpy as np
 
 from calad_edge.data.table import Table
 from calad_runtime.errors import InputError
-from calad_runtime.spec import plain
+from calad_runtime.model.spec import plain
 
 
 def stack(tables: list[Table]) -> Table:

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from calad_edge.data.reading.grid import Column, is_text, matches, words
 from calad_runtime.arrays import Floats
 from calad_runtime.errors import InputError
-from calad_runtime.inputs import NO_VALUE, SWITCH_WORDS
-from calad_runtime.spec import plain
+from calad_runtime.model.inputs import NO_VALUE, SWITCH_WORDS
+from calad_runtime.model.spec import plain
 
 MOST_STATES = 64
 EXPONENT = r"([eE][+-]?\d+)?"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
 
 from calad_runtime.errors import InputError
-from calad_runtime.spec import Spec
+from calad_runtime.model.spec import Spec
 
 UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}

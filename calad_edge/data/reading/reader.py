@@ -31,11 +31,11 @@ from calad_edge.data.reading.sources import explained, name_of, open_grid
 from calad_edge.data.reading.times import read_times, settle_zone
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_runtime.arrays import Floats, Ints
+from calad_runtime.engines.reference.codes import as_codes
 from calad_runtime.errors import InputError
-from calad_runtime.inputs import SWITCH_WORDS
-from calad_runtime.limits import MOST_CHANNELS
-from calad_runtime.spec import plain
-from calad_runtime.stream.codes import as_codes
+from calad_runtime.model.inputs import SWITCH_WORDS
+from calad_runtime.model.limits import MOST_CHANNELS
+from calad_runtime.model.spec import plain
 
 SUMMARY = r"\s*((grand )?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|count|gesamt):?\s*"
 REMARK = r"```.*|#(group|datatype|default| .*)|\$RT_\w+\$|\*\*\*End_of.*"

@@ -16,9 +16,9 @@ from calad_edge.data.reading.numbers import Numbers
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
-from calad_runtime.inputs import NO_VALUE
-from calad_runtime.spec import plain
-from calad_runtime.stamps import TIME_NAME
+from calad_runtime.model.inputs import NO_VALUE
+from calad_runtime.model.spec import plain
+from calad_runtime.sources.stamps import TIME_NAME
 
 LABEL_NAME = re.compile(
     r"(is[ _]?)?(labels?|anomal(y|ies|ous)|attack|outlier|fault|failure)([ _]?(label|flag))?"

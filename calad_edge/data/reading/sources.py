@@ -36,7 +36,7 @@ from calad_edge.data.reading.header import find_header
 from calad_edge.data.reading.json_tables import STARTS_AS_JSON, json_grid
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime.errors import InputError
-from calad_runtime.limits import (
+from calad_runtime.model.limits import (
     MOST_CHANNELS,
     MOST_UNPACKED_BYTES,
     MOST_WORKBOOK_BYTES,

@@ -28,8 +28,8 @@ from calad_edge.data.reading.options import UNIT_NS, ReadOptions
 from calad_edge.data.table import NANOSECONDS
 from calad_runtime.arrays import Ints
 from calad_runtime.errors import InputError
-from calad_runtime.spec import plain
-from calad_runtime.stamps import ORDERS
+from calad_runtime.model.spec import plain
+from calad_runtime.sources.stamps import ORDERS
 
 EXCEL_DAY_OF_1970 = 25_569
 DIGIT_FORMS = {

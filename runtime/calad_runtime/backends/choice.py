@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from calad_runtime.backends.interface import Backend
-from calad_runtime.backends.memory import smaller
 from calad_runtime.backends.native import Core, Native
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
 from calad_runtime.backends.tensorrt import open_tensorrt
 from calad_runtime.errors import BackendError, GpuMemoryError, InputError
-from calad_runtime.model_file import ModelFile
+from calad_runtime.model.graph import Backend
+from calad_runtime.model.memory import smaller
+from calad_runtime.model.onnx_file import ModelFile
 
 GPU_BACKENDS = ("tensorrt", "cuda")
 BACKENDS = (*GPU_BACKENDS, "native", "cpu")  # best first

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, Cuda
-from calad_runtime.backends.interface import INPUT
 from calad_runtime.errors import BackendError, GpuMemoryError
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import ModelFile
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.graph import INPUT
+from calad_runtime.model.onnx_file import ModelFile
 
 INSTALL = (
     "TensorRT is not installed. For most GPUs run: pip install tensorrt cuda-bindings\n"

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calad_runtime.backends.cuda import Cuda
-from calad_runtime.backends.interface import INPUT, Outputs
+from calad_runtime.model.graph import INPUT, Outputs
 
 DTYPES: dict[str, Any] = dict.fromkeys((INPUT, *Outputs._fields), np.float32) | {"label": np.int32}
 

@@ -6,16 +6,16 @@ import ctypes
 import functools
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
+from ctypes import c_char_p, c_int, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calad_runtime.backends.interface import Outputs, Profile, Singles
 from calad_runtime.errors import BackendError
-from calad_runtime.model_file import ModelFile
+from calad_runtime.model.graph import Outputs, Profile, Singles
+from calad_runtime.model.onnx_file import ModelFile
 
 LIBRARY = Path(__file__).with_name("calad_core.bin")  # a shared library, by any system's rules
 CLASSES = 10
@@ -34,13 +34,15 @@ SIGNATURES: dict[str, list[Any]] = {  # the result, then the arguments
     "stream_bytes": [c_size_t, POINTER],
     "state_bytes": [c_size_t, POINTER],
     "score": [None, POINTER, POINTER, c_size_t, c_size_t, *[POINTER] * 4],
-    "cut": [c_int, *[POINTER] * 3, *[c_size_t] * 4, POINTER],
-    "ring_scratch_bytes": [c_size_t, POINTER],
-    "health_push": [c_int, *[POINTER] * 4],
-    "health_bytes": [c_size_t, POINTER],
-    "health_open": [POINTER, POINTER, POINTER, c_double, c_double, c_int],
-    "health_array": [POINTER, POINTER, c_char_p],
-    "health_advance": [c_size_t, *[POINTER] * 5, c_size_t, c_int, POINTER, POINTER],
+    "work_bytes": [c_size_t, POINTER, c_size_t, c_size_t],
+    "stream_open": [c_int, POINTER, POINTER, POINTER, c_size_t, POINTER],
+    "push_rows": [c_int, POINTER, c_size_t, POINTER, POINTER],
+    "open_events": [c_int, *[POINTER] * 3],
+    "event_details": [c_int, *[POINTER] * 3],
+    "use_marks": [c_int, POINTER, POINTER, c_size_t],
+    "state_parts": [POINTER, *[POINTER] * 3],
+    "state_set": [c_int, POINTER, POINTER],
+    "remember": [None, POINTER, POINTER, c_size_t, POINTER],
 }
 
 
@@ -86,6 +88,9 @@ class Core:
         self._data, self._memory = memory(len(model.native)), memory(library.calad_model_bytes())
         self._data.view(np.uint8)[: len(model.native)] = np.frombuffer(model.native, np.uint8)
         self.model = address(self._memory)
+        self.checksum = int.from_bytes(model.native[12:16], "little")
+        self._own = threading.local()
+        self.state_parts: dict[str, tuple[int, int, str]] = {}  # each one's offset, bytes and type
         if status := library.calad_model_open(
             address(self._data),
             len(model.native),
@@ -102,6 +107,12 @@ class Core:
         ):
             raise BackendError("The compiled core's data is not this model's. Export it again.")
 
+    def work(self, size_bytes: int) -> NDArray[np.float64]:
+        """Memory for one call. Each thread keeps its own, so that a stream needs none."""
+        if getattr(self._own, "memory", np.zeros(0)).nbytes < size_bytes:
+            self._own.memory = memory(size_bytes)
+        return self._own.memory  # type: ignore[no-any-return]
+
     @property
     def kernel(self) -> str:
         return str(self.library.calad_kernel_name(self.model).decode())
@@ -116,7 +127,7 @@ class Native:
         self.profile = Profile(self.batch_windows, self.batch_windows)
         self._window = model.spec.window
         self._threshold = np.float32(model.spec.threshold)
-        self._threads = threads
+        self.threads = threads
         self._helpers = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._scratch_bytes = self.core.library.calad_scratch_bytes(
             self.core.model, self.batch_windows
@@ -152,7 +163,7 @@ class Native:
         """One for each thread: some of the streams, or some windows of the only one."""
         by_stream = len(series) > 1
         count = outputs[0].shape[0 if by_stream else 1]
-        size = -(-count // self._threads)
+        size = -(-count // self.threads)
         return [
             [array[first : first + size] for array in (series, *outputs)]
             if by_stream

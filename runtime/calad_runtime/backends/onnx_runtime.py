@@ -8,8 +8,8 @@ from contextlib import redirect_stdout
 from typing import Any
 
 from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, require_driver
-from calad_runtime.backends.interface import INPUT, Outputs, Profile, Singles
 from calad_runtime.errors import BackendError, GpuMemoryError
+from calad_runtime.model.graph import INPUT, Outputs, Profile, Singles
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
 # By default its arena grows in powers of two, which can double what a profile needs.

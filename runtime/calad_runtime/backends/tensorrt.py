@@ -21,12 +21,12 @@ from calad_runtime.backends.engine import (
     import_tensorrt,
     new_logger,
 )
-from calad_runtime.backends.interface import INPUT, Outputs, Profile, Singles
 from calad_runtime.backends.lanes import DTYPES, Buffer, Lane
-from calad_runtime.backends.memory import LANES
 from calad_runtime.errors import BackendError, GpuMemoryError
-from calad_runtime.files import write_bytes
-from calad_runtime.model_file import ModelFile
+from calad_runtime.model.files import write_bytes
+from calad_runtime.model.graph import INPUT, Outputs, Profile, Singles
+from calad_runtime.model.memory import LANES
+from calad_runtime.model.onnx_file import ModelFile
 
 __all__ = ["DTYPES", "Buffer", "TensorRT", "open_tensorrt"]
 MOST_CAPTURED_WINDOWS = 1024  # in a larger call, launching the kernels hardly counts

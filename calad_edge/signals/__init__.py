@@ -1,0 +1,1 @@
+"""Learns what the rule for conditions watches. `learning.py` runs the rest."""

@@ -1,0 +1,41 @@
+"""How far each signal's averages went on held-out data, and so how far they may go."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from calad_runtime.arrays import Floats
+from calad_runtime.engines.reference.limits import SLOWER, USUAL
+from calad_runtime.model.signals import horizon_steps
+
+LONGEST_DAYS = 12  # of a horizon
+STRETCHES_PER_HORIZON = 10  # a shorter record understates how far an average wanders
+RARE, RARE_MARGIN = 0.999, 1.8
+SHORT_STEPS = 200  # so short a record has seen too little, and its limits are doubled
+MOST_KEPT_STEPS = 20_000
+
+
+def horizons_for(steps: int, day_steps: float) -> int:
+    longest = min(steps / STRETCHES_PER_HORIZON, LONGEST_DAYS * day_steps)
+    return max(1, sum(own < longest for own in horizon_steps(9)))
+
+
+def limits_of(held_out: Floats, slew: Floats, horizons: int) -> tuple[Floats, Floats]:
+    """From (signals, steps): the limits by rare changes, and by usual ones, (signals, horizons)."""
+    rates = 1 / np.c_[horizon_steps(horizons)]
+    averages, stride = np.zeros((horizons + 1, len(slew))), 1 + held_out.shape[1] // MOST_KEPT_STEPS
+    slower, quick = np.minimum(np.arange(horizons) + SLOWER, horizons), averages[:-1]
+    changes = []
+    for step, deviation in enumerate(held_out.T):  # as `Limits.step` does it
+        pull = rates * np.minimum(np.maximum(deviation - quick, -slew), slew)
+        np.add(quick, pull, out=quick, where=pull == pull)
+        if step % stride == 0:
+            changes.append((np.abs(quick - averages[slower]) + 0 * deviation).astype(np.float32))
+    tails, usual = np.zeros((2, len(slew), horizons))
+    for signal, own in enumerate(np.transpose(changes, (2, 0, 1))):
+        if len(known := own[~np.isnan(own[:, 0])]):
+            high, rare = np.quantile(known, [0.99, RARE], axis=0)
+            tails[signal] = RARE_MARGIN * rare
+            usual[signal] = USUAL * np.sqrt((np.minimum(known, high) ** 2).mean(axis=0))
+    doubt = 1 + min((SHORT_STEPS / held_out.shape[1]) ** 2, 1.5)
+    return doubt * tails, doubt * usual

@@ -1,0 +1,154 @@
+/* The one rule: a signal is out when a quick average leaves a slower one. As limits.py. */
+#include <math.h>
+
+#include "stream.h"
+
+#define USUAL 2.8
+#define HOMEWARD 0.9
+#define RETURNED 0.5
+#define LOADED 0.7
+#define LESSON 1.2
+#define MOST_LESSON 2.0
+#define WIDENING 2.0
+enum { SLOWER = 3, LEARNING_HORIZONS = 16 };
+
+static size_t place(const calad_stream *s, int64_t horizon, int32_t signal) {
+    return (size_t)horizon * s->model->signal_count + signal;
+}
+
+static int64_t slower(const calad_stream *s, int64_t horizon) {
+    return least_of_2(horizon + SLOWER, s->model->pace.horizons);
+}
+
+static double squared(double value) { return value * value; }
+
+void calad_forget_limits(calad_stream *s) {
+    double tails[MOST_HORIZONS], usual[MOST_HORIZONS];
+    for (int32_t i = 0; i < s->model->signal_count; i++) {
+        calad_signal(s->model, i, tails, usual);
+        for (int32_t h = 0; h < s->model->pace.horizons; h++) {
+            const size_t at = place(s, h, i);
+            s->tails[at] = tails[h];
+            s->usual_squared[at] = s->least_squared[at] = squared(usual[h]);
+            s->trained[at] = larger(tails[h], usual[h]);
+        }
+    }
+}
+
+double calad_limit(const calad_stream *s, int64_t horizon, int32_t signal) {
+    const size_t at = place(s, horizon, signal);
+    return larger(s->tails[at], sqrt(s->usual_squared[at])) / s->strictness;
+}
+
+/* Where it stands is its new baseline. */
+void calad_rebase(calad_stream *s, int32_t signal, int widens) {
+    s->horizon[signal] = NONE;
+    for (int32_t h = 0; h <= s->model->pace.horizons; h++) {
+        const size_t at = place(s, h, signal);
+        s->averages[at] = s->before[signal] + s->offset[signal];
+        if (widens && s->follows && h < s->model->pace.horizons)
+            s->usual_squared[at] = smaller(squared(WIDENING) * s->usual_squared[at],
+                                           squared(MOST_LEARNT * s->trained[at]));
+    }
+}
+
+static double load_of(const calad_stream *s, int32_t signal) {
+    const channel *own = &s->model->channels[s->signals[signal].target];
+    return fabs(s->expected[signal] + own->centre / own->scale) * s->activity;
+}
+
+static void leave(calad_stream *s, int32_t i, int64_t horizon) {
+    const double now = s->averages[place(s, horizon, i)];
+    const double before = s->averages[place(s, slower(s, horizon), i)];
+    const int is_moving_again = s->signals[i].kind == STILLNESS && now < before;
+    if (fabs(now) < HOMEWARD * fabs(before) || is_moving_again) {
+        for (int64_t h = horizon; h <= s->model->pace.horizons; h++)
+            if (is_moving_again || fabs(s->averages[place(s, h, i)]) > fabs(now))
+                s->averages[place(s, h, i)] = now;
+        return;
+    }
+    s->horizon[i] = s->first_horizon[i] = horizon;
+    s->before[i] = before;
+    s->clipped[i] = now - before;
+    s->offset[i] = (horizon ? now : s->deviation[i]) - before;
+    s->peak[i] = fabs(now - before);
+    s->lately[i] = s->expected[i];
+    s->load[i] = load_of(s, i);
+    s->gone_out[s->gone_out_count++] = i;
+}
+
+static void come_back(calad_stream *s, int32_t i) {
+    const int64_t horizon = s->first_horizon[i];
+    const size_t at = place(s, horizon, i);
+    s->horizon[i] = NONE;
+    for (int64_t h = 0; h <= horizon; h++) s->averages[place(s, h, i)] = s->before[i];
+    const double most = smaller(MOST_LESSON * calad_limit(s, horizon, i) * s->strictness,
+                                MOST_LEARNT * s->trained[at]);
+    if (s->follows) s->tails[at] = larger(s->tails[at], smaller(LESSON * s->peak[i], most));
+}
+
+static void follow(calad_stream *s, int32_t i) {
+    const int64_t horizon = s->horizon[i];
+    const double side = (s->clipped[i] > 0) - (s->clipped[i] < 0), steps = horizon_steps(horizon);
+    const double limit = calad_limit(s, horizon, i), offset = s->deviation[i] - s->before[i];
+    const int is_angle = circle_of(s, &s->signals[i]) != 0;
+    if (side * offset > limit)
+        s->load[i] += (load_of(s, i) - s->load[i]) / steps;
+    else if (s->signals[i].kind == LEVEL && !is_angle && load_of(s, i) < LOADED * s->load[i])
+        return; /* a stopped machine proves nothing */
+    s->lately[i] += (s->expected[i] - s->lately[i]) / (is_angle ? 1 : steps);
+    s->offset[i] += (offset - s->offset[i]) / steps;
+    s->clipped[i] += (clip(offset, -limit / RETURNED, limit / RETURNED) - s->clipped[i]) / steps;
+    s->peak[i] = larger(s->peak[i], fabs(s->offset[i]));
+    if (side * s->clipped[i] < RETURNED * limit) {
+        come_back(s, i);
+    } else if (horizon && side * s->offset[i] > calad_limit(s, horizon - 1, i)) {
+        s->horizon[i] = horizon - 1;
+        s->clipped[i] = s->offset[i];
+    }
+}
+
+static void average(double *restrict averages, const calad_stream *s, double rate) {
+    const double *deviation = s->deviation, *slew = s->slew, *calm = s->calm;
+    for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
+        const double pull = clip(deviation[i] - averages[i], -slew[i], slew[i]) * rate;
+        averages[i] += calm[i] > 0 ? pull : 0;
+    }
+}
+
+/* Sets `beyond` to this horizon where its change passes the limit; else the limit learns from it.
+ */
+static void compare(double *restrict beyond, double *restrict usual, const calad_stream *s,
+                    int64_t horizon) {
+    const size_t at = place(s, horizon, 0);
+    const double *quick = s->averages + at, *slow = s->averages + place(s, slower(s, horizon), 0);
+    const double *tails = s->tails + at, *trained = s->trained + at, *least = s->least_squared + at;
+    const double *calm = s->calm, strictness = squared(s->strictness), own = (double)horizon;
+    const double rate =
+        s->follows / larger(s->model->pace.month_steps, LEARNING_HORIZONS * horizon_steps(horizon));
+    for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
+        const double square = squared(quick[i] - slow[i]), before = usual[i];
+        const double excess = calm[i] * (square * strictness - larger(squared(tails[i]), before));
+        const double learnt = clip(before + rate * (USUAL * USUAL * square - before), least[i],
+                                   squared(MOST_LEARNT * trained[i]));
+        beyond[i] = excess > 0 ? own : beyond[i];
+        usual[i] = (excess > 0) | (calm[i] == 0) ? before : learnt;
+    }
+}
+
+static void watch(calad_stream *s) {
+    const int32_t count = s->model->signal_count, horizons = s->model->pace.horizons;
+    for (int32_t i = 0; i < count; i++) {
+        s->calm[i] = !isnan(s->deviation[i]) && s->horizon[i] == NONE;
+        s->beyond[i] = NONE;
+        if (s->horizon[i] != NONE && !isnan(s->deviation[i])) follow(s, i);
+    }
+    for (int32_t h = 0; h < horizons; h++)
+        average(s->averages + place(s, h, 0), s, 1 / horizon_steps(h));
+    for (int32_t h = horizons - 1; h >= 0; h--)
+        compare(s->beyond, s->usual_squared + place(s, h, 0), s, h);
+    for (int32_t i = 0; i < count; i++)
+        if (s->beyond[i] != NONE) leave(s, i, (int64_t)s->beyond[i]);
+}
+
+WIDEST(calad_watch, watch, s->model, (calad_stream * s), (s))

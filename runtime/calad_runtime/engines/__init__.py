@@ -1,0 +1,1 @@
+"""One tick, twice: `reference/` in plain Python, and `native.py`, which binds the compiled core."""

@@ -1,0 +1,124 @@
+"""Measures each signal over a step, and says what the other channels expect of it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calad_runtime.arrays import Flags, Floats
+from calad_runtime.model.signals import LEVEL, Term, horizon_steps
+from calad_runtime.model.spec import Spec
+
+MISSED_STEP_COST = 2  # the steps of waiting that one step without inputs adds
+
+
+class Step(NamedTuple):
+    """For each signal."""
+
+    expected: Floats
+    deviation: Floats  # NaN where it abstains
+    load: Floats
+
+
+class Tables:
+    """A model's signals as arrays, shared by its streams."""
+
+    def __init__(self, spec: Spec) -> None:
+        assert (watched := spec.watched) is not None
+        self.watched, each, count = watched, watched.each, len(spec.channels)
+        self.horizon_steps = np.array(horizon_steps(watched.horizons), np.float64)[:, None]
+        # Per channel
+        self.centre, self.scale = np.array([(c.centre, c.scale) for c in spec.channels]).T
+        self.low, self.high, self.least_motion, self.rest = np.array(watched.manners).T
+        self.monitored = np.array([channel.role == "monitored" for channel in spec.channels])
+        self.turn = np.array([dict(spec.angles).get(i, 0.0) for i in range(count)])
+        # Per signal; the limits are (horizons, signals).
+        self.target = np.array([own.target for own in each], np.int64)
+        self.kind = np.array([own.kind for own in each], np.int64)
+        self.bias = np.array([own.bias for own in each])
+        self.noise = np.array([own.noise for own in each])
+        self.slew = np.array([own.slew for own in each])
+        self.settle_steps = np.array([own.settle_steps for own in each], np.int64)
+        self.tails = np.array([own.tails for own in each]).reshape(-1, watched.horizons).T
+        self.usual = np.array([own.usual for own in each]).reshape(-1, watched.horizons).T
+        self.inputs = [own.inputs(count) for own in each]
+        self.zero = (-self.centre / self.scale)[self.target]
+        self.circle = (self.turn / self.scale)[self.target] * (self.kind == LEVEL)
+        # Per term
+        terms = np.array([t for own in each for t in own.terms]).reshape(-1, len(Term._fields))
+        self.owner = np.repeat(np.arange(len(each)), [len(own.terms) for own in each])
+        self.channel, self.partner = terms[:, [0, 3]].T.astype(np.int64)
+        self.term_low, self.term_high = terms[:, 1:3].T[..., None]
+        self.rate, self.weight, self.term_centre = terms[:, 4:7].T
+        self.reads_itself = (self.channel == self.target[self.owner]) & (self.kind == LEVEL)[
+            self.owner
+        ]
+
+
+class Expected:
+    STATE = ("last", "lagged", "wait_steps")
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self.last = np.full(len(tables.centre), np.nan)  # the latest tick
+        self.lagged = np.zeros(len(tables.rate))
+        self.wait_steps = tables.settle_steps.copy()  # until the lagged values are right
+
+    def restart(self) -> None:
+        """After a gap, nobody knows what the lagged values have done meanwhile."""
+        if not self._tables.watched.pauses_often:
+            self.wait_steps = self._tables.settle_steps.copy()
+
+    def step(self, ticks: Floats, is_new: Flags) -> Step:
+        tables = self._tables
+        scaled = (ticks - tables.centre) / tables.scale
+        means = scaled.mean(axis=0)
+        measured, has_news = measure(tables, ticks, is_new, self.last, means)
+        self.last = ticks[-1].copy()
+
+        # The inputs are the channels, their roughnesses, and 1 for a term without a partner.
+        inputs = np.vstack([scaled.T, measured[1, :, None].repeat(len(ticks), 1), [1] * len(ticks)])
+        is_trusted = np.r_[(tables.low <= means) & (means <= tables.high), measured[1] >= 0, True]
+        bent = np.minimum(np.maximum(inputs[tables.channel], tables.term_low), tables.term_high)
+        now = (bent * inputs[tables.partner]).mean(axis=1) - tables.term_centre
+        is_known = is_trusted[tables.channel] | (tables.reads_itself & ~np.isnan(now))
+        is_known &= is_trusted[tables.partner]
+        self.lagged += np.where(is_known, tables.rate * (now - self.lagged), 0)
+        expected = tables.bias + self._sums(tables.weight * self.lagged)
+
+        deviation = measured[tables.kind, tables.target] - expected
+        turns = np.divide(deviation, tables.circle, out=0 * deviation, where=tables.circle > 0)
+        deviation -= tables.circle * np.floor(turns + 0.5)
+        is_blind = self._sums(1.0 * ~is_known) > 0
+        deviation[is_blind | (self.wait_steps > 0)] = np.nan
+        has_missed = (is_blind | (not has_news)) & (not tables.watched.pauses_often)
+        waits = self.wait_steps + np.where(has_missed, MISSED_STEP_COST, -1)
+        self.wait_steps = np.minimum(np.maximum(waits, 0), tables.settle_steps)
+        # A load is how far from zero the signal is expected, and how far the channels are.
+        sizes = np.abs(means * tables.scale + tables.centre) / (
+            np.abs(tables.centre) + tables.scale
+        )
+        load = np.abs(expected - tables.zero) * np.fmin(sizes, 1).mean()
+        return Step(expected, deviation, load)
+
+    def _sums(self, of_terms: Floats) -> Floats:
+        sums = np.bincount(self._tables.owner, of_terms, len(self._tables.target))
+        return sums.astype(np.float64, copy=False)
+
+
+def measure(
+    tables: Tables, ticks: Floats, is_new: Flags, last: Floats, means: Floats
+) -> tuple[Floats, bool]:
+    """(kinds, channels), and whether any monitored channel had news. A held value is none."""
+    changes = np.abs(ticks - np.vstack([last, ticks[:-1]]))
+    is_news = is_new | (changes > 0)
+    counts = is_news & ~np.isnan(changes)
+    moved = np.where(counts, changes, 0).sum(axis=0)
+    motion = moved / np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
+    has_news = bool(is_news[:, tables.monitored].any())
+    level = np.where(is_news.any(axis=0), means, np.nan)
+    roughness = np.log(1 + motion / (tables.scale * tables.least_motion))
+    stillness = 0 * motion + ((motion == 0) & (ticks[-1] != tables.rest))
+    stillness[np.isnan(ticks[-1]) & has_news] = 1  # it is dead, while others live
+    return np.array([level, roughness, stillness]), has_news

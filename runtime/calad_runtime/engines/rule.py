@@ -1,0 +1,56 @@
+"""What the user chose for alarms, and the shape of an alarm that all parts agree on."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from calad_runtime.errors import InputError
+from calad_runtime.model.budget import check_budget, strictness
+from calad_runtime.model.spec import Choices, Spec
+
+Threshold = Literal["auto", "fixed"] | float
+
+RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
+LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts
+MOST_LEARNT = 3.0  # a condition's limit never grows beyond this many times the trained one
+
+
+class AlarmRule:
+    """The user's choices: how sensitive, and whether thresholds and limits may learn."""
+
+    def __init__(self, trained: float, sensitivity: float, threshold: Threshold) -> None:
+        if not 0.01 <= sensitivity <= 100:
+            raise InputError(
+                f"The sensitivity is {sensitivity}. Choose 0.01 to 100; 2 halves the threshold."
+            )
+        if threshold not in ("auto", "fixed") and (
+            isinstance(threshold, str) or not 0 < threshold < math.inf
+        ):
+            raise InputError(
+                f"The threshold is {threshold!r}. Choose auto, fixed or a number above 0."
+            )
+        self.trained = trained if isinstance(threshold, str) else float(threshold)
+        self.sensitivity, self.follows = sensitivity, threshold == "auto"
+        self.base = np.float32(self.trained / sensitivity)
+        self.false_alarms: float | None = None  # the budget, if it is not the trained one
+        self.strictness = sensitivity  # divides the limits of conditions
+
+    @classmethod
+    def of(cls, spec: Spec, choices: Choices) -> AlarmRule:
+        sensitivity, threshold, false_alarms = choices
+        check_budget(false_alarms)
+        if spec.budget is None:
+            if false_alarms is not None:
+                raise InputError(
+                    "This model has no false-alarm budget. "
+                    "Train it again with the default preset, or use the sensitivity."
+                )
+            return cls(spec.threshold, sensitivity, threshold)
+        trained = spec.threshold if false_alarms is None else spec.budget.threshold(false_alarms)
+        rule = cls(trained, sensitivity, threshold)
+        rule.false_alarms = false_alarms
+        rule.strictness *= strictness(false_alarms or spec.budget.per_month)
+        return rule

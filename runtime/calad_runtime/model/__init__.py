@@ -1,0 +1,1 @@
+"""What a model says, and the files that are stored with it."""

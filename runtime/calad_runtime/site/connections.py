@@ -1,0 +1,100 @@
+"""Opens a machine's source by its address. Machines on one broker share the connection."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from calad_runtime.errors import InputError
+from calad_runtime.site.settings import Machine, Settings
+from calad_runtime.sources.interface import Access, Source
+from calad_runtime.sources.lines import GrowingFile, StandardInput
+from calad_runtime.sources.modbus import Modbus
+from calad_runtime.sources.mqtt import Broker, Mqtt, topic_of
+from calad_runtime.sources.opcua import OpcUa
+from calad_runtime.sources.payloads import Payloads
+from calad_runtime.sources.sparkplug import Sparkplug
+from calad_runtime.sources.yamcs import Yamcs
+
+ON_BROKERS = {"mqtt": Mqtt, "mqtts": Mqtt, "sparkplug": Sparkplug, "sparkplugs": Sparkplug}
+ON_YAMCS = ("yamcs", "yamcss")
+
+
+class Sources:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.brokers: dict[str, Broker] = {}
+        self._by_access: dict[tuple[object, ...], Broker] = {}
+
+    def open(self, machine: Machine, payloads: Payloads, period_s: float | None) -> Source:
+        source: Any = self._open(machine, payloads, period_s)
+        if machine.values != "auto":
+            source.repeats_values = machine.values == "changes"
+        return source  # type: ignore[no-any-return]
+
+    def _open(self, machine: Machine, payloads: Payloads, period_s: float | None) -> Source:
+        url = machine.source
+        scheme, is_url, _ = url.partition("://")
+        if machine.publish and scheme not in (*ON_BROKERS, *ON_YAMCS):
+            raise InputError("--publish needs an mqtt://, sparkplug:// or yamcs:// source.")
+        if not is_url:
+            return StandardInput(payloads) if url == "-" else GrowingFile(Path(url), payloads)
+        access = _access(machine)
+        if scheme in ON_BROKERS:
+            return ON_BROKERS[scheme](
+                url, payloads, access, machine.publish, self._broker(machine, access)
+            )
+        if scheme in ON_YAMCS:
+            return Yamcs(url, payloads, access, machine.publish)
+        if scheme == "opc.tcp":
+            return OpcUa(url, payloads, access, ())
+        if scheme == "modbus":
+            return Modbus(url, payloads, period_s)
+        raise InputError(
+            f"There is no link for {scheme}://. Use -, a file, mqtt://, sparkplug://, opc.tcp://, "
+            "modbus:// or yamcs://."
+        )
+
+    def _broker(self, machine: Machine, access: Access) -> Broker:
+        topic_of(machine.source)
+        address, everyone = urlsplit(machine.source.partition("#")[0]), self._settings.machines
+        key = address.scheme.endswith("s"), address.netloc, access
+        if key not in self._by_access:
+            will = self._settings.will if machine.name else f"{machine.publish}/state"
+            can_will = any(own.publish for own in everyone) and not set(will) & set("#+")
+            session = machine.state and str(Path(machine.state).resolve())
+            broker = Broker(
+                machine.source, access, will_topic=will if can_will else None, session=session
+            )
+            self._by_access[key] = self.brokers[
+                f"{address.netloc} {access.username or ''}".strip()
+            ] = broker
+        return self._by_access[key]
+
+
+def _access(machine: Machine) -> Access:
+    if "@" in machine.source.partition("://")[2].partition("/")[0]:
+        raise InputError(
+            "Credentials in an address show in process lists and logs. Set CALAD_USERNAME and "
+            "CALAD_PASSWORD."
+        )
+    try:
+        _ = urlsplit(machine.source).port
+    except ValueError:
+        raise InputError(
+            "The source's host or port cannot be read. Write it as mqtt://broker:1883/topic."
+        ) from None
+    file = machine.password_file
+    password = Path(file).read_text().rstrip("\r\n") if file else os.environ.get("CALAD_PASSWORD")
+    username = machine.username or os.environ.get("CALAD_USERNAME")
+    if password and not username:
+        raise InputError("There is a password but no user. Set CALAD_USERNAME.")
+    return Access(
+        username=username,
+        password=password,
+        ca_file=machine.ca_file,
+        cert_file=machine.cert_file,
+        key_file=machine.key_file,
+    )

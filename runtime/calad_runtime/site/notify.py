@@ -1,0 +1,48 @@
+"""Tells people, through Apprise: what, where, since when, and measured against expected."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+
+from calad_runtime.errors import InputError
+from calad_runtime.site.outbox import Outlet, Record, must_arrive
+from calad_runtime.sources.interface import import_extra
+
+GATHER_S = 3.0
+PAUSE_S = 30.0  # between messages, so that a flood becomes one summary
+MOST_LINES = 15
+
+
+def notify_outlet(address: str) -> Outlet:
+    apprise = import_extra("apprise", "apprise")
+    logging.getLogger("apprise").setLevel(logging.CRITICAL)  # its lines can hold the address
+    target, scheme = apprise.Apprise(), address.partition(":")[0][:12]
+    if not target.add(address):
+        raise InputError(f"Apprise cannot use the {scheme}:// address to notify. Check its form.")
+
+    def send(records: list[Record]) -> None:
+        title, body = compose(records)
+        if not target.notify(title=title, body=body, body_format="text"):
+            raise ConnectionError(f"the {scheme}:// target does not take the message")
+
+    name = f"notify {scheme} {hashlib.sha256(address.encode()).hexdigest()[:8]}"
+    return Outlet(name, send, must_arrive, gather_s=GATHER_S, pause_s=PAUSE_S)
+
+
+def compose(records: list[Record]) -> tuple[str, str]:
+    latest = {record["id"]: record for record in records}.values()
+    lines = [_line(record) for record in sorted(latest, key=lambda own: not own["is_open"])]
+    if len(lines) == 1:
+        return lines[0].partition(". ")[0], lines[0]
+    machines, still_open = {r.get("machine") for r in latest}, sum(r["is_open"] for r in latest)
+    more = [f"And {len(lines) - MOST_LINES} more."] if len(lines) > MOST_LINES else []
+    title = f"{len(lines)} events on {len(machines)} machine(s), {still_open} still open"
+    return title, "\n".join(lines[:MOST_LINES] + more)
+
+
+def _line(record: Record) -> str:
+    where = f"{record['machine']}: " if record.get("machine") else ""
+    since = record.get("start") or f"row {record['start_row']}"
+    when = f"Since {since}" if record["is_open"] else f"Over; it began at {since}"
+    return f"{where}{record['message']}. {when}."

@@ -1,0 +1,1 @@
+"""Files, MQTT, Sparkplug, OPC UA, Modbus and Yamcs, as rows."""

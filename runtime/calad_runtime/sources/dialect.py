@@ -1,0 +1,138 @@
+"""Times, numbers and quality as a live source writes them, read as the training data was."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import datetime, timedelta, timezone
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from calad_runtime.errors import InputError
+from calad_runtime.model.spec import plain
+from calad_runtime.sources.stamps import COMPACT, ORDERS, STAMP_PATTERN, days_of, offset_s_of
+
+UNIT_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
+EXCEL_DAY_OF_1970 = 25_569
+DIGIT_FORMS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+GOOD_WORD = re.compile(r"|(good|ok|true|valid|yes|normal|acquired).*")
+
+
+class Dialect:
+    def __init__(self, reading: Mapping[str, Any] | None) -> None:
+        self.reading = reading or {}
+        self._order = self.reading.get("date_order")
+        self._latest_s = -math.inf
+        self._codes: Counter[int] = Counter()
+        self._is_opc = False
+        try:
+            self._zone = ZoneInfo(self.reading["timezone"]) if "timezone" in self.reading else None
+        except KeyError:
+            raise InputError(
+                f"This machine lacks the time zone {self.reading['timezone']}. Run: pip install "
+                "tzdata"
+            ) from None
+
+    def is_good(self, quality: Any, name: str) -> bool:
+        """Words say so. Of numbers: OPC's 192 to 255; else 1 if "valid"; else the commonest."""
+        if isinstance(quality, bool) or quality is None:
+            return quality is not False
+        if not re.fullmatch(r"-?\d{1,18}(\.0*)?", str(quality)):
+            return bool(GOOD_WORD.fullmatch(plain(quality)))
+        code = int(float(quality))
+        if 192 <= code <= 255 or self._is_opc:
+            self._is_opc = True
+            return 192 <= code <= 255
+        if code in self._codes or len(self._codes) < 256:
+            self._codes[code] += 1
+        return code == (1 if "valid" in plain(name) else self._codes.most_common(1)[0][0])
+
+    def time_s(self, given: Any) -> float:
+        """Raises ValueError."""
+        if isinstance(given, datetime):
+            return given.replace(tzinfo=given.tzinfo or timezone.utc).timestamp()
+        text = str(given).strip()
+        if re.fullmatch(r"-?\d+([.,]\d+)?(e\+?\d+)?", text):
+            time_s, is_zoned = self._from_number(text)
+        else:
+            time_s, is_zoned = self._from_stamp(text)
+        if not abs(time_s) < 1e11:
+            raise ValueError(f"{text[:40]!r} is out of range as a time")
+        self._latest_s = time_s if is_zoned or self._zone is None else self._in_zone(time_s)
+        return self._latest_s
+
+    def _from_number(self, text: str) -> tuple[float, bool]:
+        number, unit = float(text.replace(",", ".")), self.reading.get("time_unit")
+        layout = self.reading.get("digits") or (
+            text[:2] in ("19", "20") and not unit and DIGIT_FORMS.get(len(text))
+        )
+        if layout and len(text) <= (digits := len(f"{datetime(2000, 1, 1):{layout}}")):
+            with suppress(ValueError):
+                found = datetime.strptime(text if "%f" in layout else text.zfill(digits), layout)
+                return found.replace(tzinfo=timezone.utc).timestamp(), False
+        if unit == "excel" and number < 1e6:
+            return round((number - EXCEL_DAY_OF_1970) * 86_400, 2), False
+        if unit in UNIT_S and number < 9e8:
+            return number * UNIT_S[unit], False
+        per_second = 1e9 if number > 1e17 else 1e6 if number > 1e14 else 1e3 if number > 1e11 else 1
+        return number / per_second, True
+
+    def _from_stamp(self, text: str) -> tuple[float, bool]:
+        for pattern, written_out in COMPACT:
+            text = re.sub(pattern, written_out, text)
+        found = STAMP_PATTERN.match(text)
+        if (
+            not found
+            or not (found["date"] or ":" in text)
+            or math.isnan(offset_s := offset_s_of(found["zone"] or ""))
+        ):
+            raise ValueError(f"{text[:40]!r} is no time that we can read")
+        hour, minute, second = (int(found[name] or 0) for name in ("hour", "minute", "second"))
+        if found["half"]:
+            hour = hour % 12 + 12 * (found["half"][0] in "pP")
+        clock_s = 3600 * hour + 60 * minute + second + float(f"0.{found['part'] or 0}") - offset_s
+        if found["date"]:
+            return 86_400 * self._days(found["date"]) + clock_s, bool(found["zone"])
+        # A clock time alone: a step back by half a day is midnight.
+        days = 0 if self._latest_s < 0 else round((self._latest_s - clock_s) / 86_400)
+        return 86_400 * days + clock_s, True
+
+    def _days(self, text: str) -> float:
+        readings = {order: days for order in ORDERS if not math.isnan(days := days_of(text, order))}
+        if self._order not in readings:
+            likely = {days: order for order, days in reversed(readings.items()) if order != "ymd"}
+            if len(likely) != 1:
+                raise ValueError(
+                    f"{text!r} is no date, or its order is in doubt. Train on such a file, with "
+                    "--date-order"
+                )
+            if len(set(readings.values())) > 1 or len(readings) < len(ORDERS):
+                (self._order,) = likely.values()
+            return next(iter(likely))
+        return readings[self._order]
+
+    def _in_zone(self, wall_s: float) -> float:
+        """Of autumn's two same hours, the first that does not go back."""
+        wall = (datetime(1970, 1, 1) + timedelta(seconds=wall_s)).replace(tzinfo=self._zone)
+        first_s, second_s = (wall.replace(fold=fold).timestamp() for fold in (0, 1))
+        return second_s if first_s < self._latest_s else first_s
+
+
+def plain_number(cell: str, decimal: str) -> str:
+    """A number without its thousands marks and its unit, with a decimal point; else the cell."""
+    if decimal == "." and cell.lstrip("-").replace(".", "", 1).isdecimal():
+        return cell
+    found = re.fullmatch(
+        r"\(?([+\-−]?[\d.,'’ \u00a0\u202f]*\d)([eE][+-]?\d+)?(\)|-| ?[%°]\w?| [^\d\s]\S{0,7})?",
+        cell,
+    )
+    if not found:
+        return cell
+    digits = re.sub(r"['’ \u00a0\u202f]", "", found[1]).replace("−", "-")
+    other = "." if decimal == "," else ","
+    is_grouped = re.fullmatch(rf"[+-]?[1-9]\d?\d?([{other}]\d\d\d)+([{decimal}]\d*)?", digits)
+    digits = (digits.replace(other, "") if is_grouped else digits).replace(",", ".")
+    return "-" * (found[3] in (")", "-")) + digits + (found[2] or "")

@@ -1,0 +1,262 @@
+"""CSV or JSON Lines, from standard input or from a file that grows."""
+
+from __future__ import annotations
+
+import csv
+import glob
+import itertools
+import json
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+from calad_runtime.errors import InputError
+from calad_runtime.model.inputs import NO_VALUE
+from calad_runtime.model.limits import MOST_LINE_BYTES
+from calad_runtime.model.spec import column_order, plain
+from calad_runtime.sources.dialect import plain_number
+from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice
+from calad_runtime.sources.payloads import NAME_KEYS, VALUE_KEYS, Payloads
+from calad_runtime.sources.stamps import SPACED_CELL
+
+MOST_TITLE_LINES, MOST_UNIT_LINES = 50, 3
+DIGIT = re.compile(r"[-+(]?\d")
+GUARD = re.compile(r"^'(?=[-=+@])")
+TIME_NAMES = {"time", "timestamp", "datetime", "date", "ts", "t_stamp", "_time"}
+
+
+def message_of(fields: Any, **more: Any) -> Message:
+    if not isinstance(fields, dict) or not fields:
+        raise ValueError("it is no JSON object with values")
+    time_name = next((name for name in fields if name.strip().lower() in TIME_NAMES), None)
+    time = fields.pop(time_name, None)
+    return Message(fields, time, **more)
+
+
+class LineParser:
+    """JSON Lines, or a table whose header names the channels. Titles above it are passed over."""
+
+    def __init__(self, channels: Sequence[str] | Payloads) -> None:
+        self._payloads = channels if isinstance(channels, Payloads) else Payloads(channels)
+        self._separator, self._decimal = ",", "."
+        self._header: list[str] | None = None
+        self.header_line = ""
+        self._is_json = False
+        self._unit_lines = 0  # that may still follow the header
+        self._titles: list[list[str]] = []
+
+    def parse(self, line: bytes, bookmark: Any = None) -> Message | Notice | None:
+        """The first of `items`."""
+        return next(iter(self.items(line, bookmark)), None)
+
+    def items(self, line: bytes, bookmark: Any = None) -> Sequence[Message | Notice]:
+        try:
+            if len(line) > MOST_LINE_BYTES:
+                raise ValueError("a line is over 1 MiB")
+            if not (text := self._decoded(line).strip("\r\n \0")):
+                return []
+            self._is_json = self._is_json or (self._header is None and text.startswith("{"))
+            fields = json.loads(text) if self._is_json else self._fields(text)
+            return [] if fields is None else self._payloads.messages(fields, bookmark=bookmark)
+        except InputError:
+            raise
+        except (ValueError, csv.Error, RecursionError) as error:
+            return [Notice("malformed", str(error)[:160])]
+
+    def check_header(self) -> None:
+        """Raises if lines have come, and none was the header."""
+        if self._header is None and self._titles and not self._is_json:
+            column_order(list(self._payloads.sought.values()), self._titles[0])
+
+    def _decoded(self, line: bytes) -> str:
+        if line.startswith((b"\xff\xfe", b"\xfe\xff")) or (
+            self._header is None and line.count(0) > len(line) / 3 > 2
+        ):
+            raise InputError(
+                "The source is not UTF-8 text. Convert it, as `calad-edge inspect -o` does."
+            )
+        try:
+            return line.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            stored = self._payloads.dialect.reading.get("encoding", "utf")
+            return line.decode("cp1252" if stored.startswith("utf") else stored, "replace")
+
+    def _fields(self, text: str) -> dict[str, str] | None:
+        cells = _cells(text, self._separator)
+        may_be_header = self._header in (None, cells) or not any(map(DIGIT.match, cells))
+        if (may_be_header and self._takes_as_header(text)) or self._header is None:
+            return None
+        has_words = may_be_header and not all(NO_VALUE.fullmatch(plain(own)) for own in cells)
+        self._unit_lines = self._unit_lines - 1 if has_words else -1
+        if self._unit_lines >= 0:
+            return None
+        if any(cells[len(self._header) :]):
+            raise ValueError("a row has more cells than the header")
+        if (
+            self._separator != ","
+            and self._decimal != ","
+            and re.search(r"\d,(\d\d?|\d{4,})\b", text)
+        ):
+            self._decimal = ","
+        fields = dict(zip(self._header, itertools.chain(cells, itertools.repeat("")), strict=False))
+        return {name: self._number(name, cell) for name, cell in fields.items()}
+
+    def _number(self, name: str, cell: str) -> str:
+        is_value = (
+            self._payloads.channel_of(name)
+            or plain(name) in VALUE_KEYS
+            or [name] == self._payloads.dialect.reading.get("long", [])[1:]
+        )
+        return plain_number(cell, self._decimal) if is_value else cell
+
+    def _takes_as_header(self, text: str) -> bool:
+        stored, sought = self._payloads.dialect.reading, list(self._payloads.sought.values())
+        tries = {
+            own: _cells(text, own)
+            for own in dict.fromkeys([stored.get("separator", ","), *"\t;,| "])
+        }
+        tries = {own: [GUARD.sub("", cell) for cell in cells] for own, cells in tries.items()}
+        separator = max(
+            tries,
+            key=lambda own: (
+                sum(bool(self._payloads.channel_of(c)) for c in tries[own]),
+                own != " " and len(tries[own]),
+            ),
+        )
+        cells = tries[separator]
+        names = set(map(plain, cells))
+        found = {self._payloads.channel_of(cell) for cell in cells} - {None}
+        is_long = (names & {*VALUE_KEYS} and names & {*NAME_KEYS}) or set(
+            stored.get("long", [None])
+        ) <= set(cells)
+        if not is_long and len(found) < len(sought):
+            if self._header is None:
+                self._titles.append(cells)
+                if found and len(cells) > 1:
+                    column_order(sought, cells)
+                if len(self._titles) > MOST_TITLE_LINES:
+                    self.check_header()
+            return False
+        self._header, self._separator, self.header_line = cells, separator, text
+        self._unit_lines = MOST_UNIT_LINES
+        is_as_trained = separator == stored.get("separator") and "decimal" in stored
+        self._decimal = stored["decimal"] if is_as_trained else "."
+        return True
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [cell.strip('"') for cell in SPACED_CELL.findall(text)]
+    return [
+        cell.strip()
+        for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    ]
+
+
+def read_lines(file: IO[bytes]) -> Iterator[bytes]:
+    """Lines, the last perhaps unfinished. Of an overlong one, only enough to show that it is."""
+    while line := file.readline(MOST_LINE_BYTES + 1):
+        rest = line
+        while len(rest) > MOST_LINE_BYTES and not rest.endswith(b"\n"):
+            rest = file.readline(MOST_LINE_BYTES + 1)
+        yield line if rest is line else line + rest[-1:]
+
+
+class StandardInput:
+    repeats_values = False
+
+    def __init__(self, channels: Sequence[str] | Payloads) -> None:
+        self._parser = LineParser(channels)
+
+    def run(self, inbox: Inbox, bookmark: Any) -> None:
+        # Our own reader: Python cannot exit while a thread waits in that of sys.stdin.
+        with open(sys.stdin.fileno(), "rb", closefd=False) as stream:
+            for line in read_lines(stream):
+                for item in self._parser.items(line):
+                    inbox.put(item)
+        self._parser.check_header()
+        inbox.put(Notice("ended"))
+
+
+class GrowingFile:
+    """Read from its start, or from the bookmark, and followed through rotation and truncation.
+
+    A bookmark is the file's inode, the offset, the last line's length and checksum, and the header.
+    """
+
+    repeats_values = False
+
+    def __init__(self, path: Path, channels: Sequence[str] | Payloads) -> None:
+        if not path.is_file():
+            raise InputError(
+                f"There is no file at {path}. A source is -, a file, or an address such as mqtt://..."
+            )
+        self._path, self._parser = path, LineParser(channels)
+        self._place: list[Any] = [0, 0]
+
+    def run(self, inbox: Inbox, bookmark: Any) -> None:
+        self._place = list(bookmark or [0, 0])
+        path = self._path
+        if bookmark:  # it may have been rotated meanwhile
+            like = [path, *path.parent.glob(f"{glob.escape(path.stem)}*")]
+            path = next(
+                (own for own in like if own.is_file() and own.stat().st_ino == bookmark[0]), path
+            )
+            if len(bookmark) > 4:
+                self._parser.items(bookmark[4].encode())
+            else:
+                with path.open("rb") as file:
+                    self._parser.items(next(filter(bytes.strip, read_lines(file)), b""))
+        while not inbox.stop.is_set():
+            try:
+                with path.open("rb") as file:
+                    self._follow(file, inbox)
+            except FileNotFoundError:  # in the middle of a rotation
+                inbox.stop.wait(POLL_S)
+            path = self._path
+
+    def _follow(self, file: IO[bytes], inbox: Inbox) -> None:
+        inode = os.fstat(file.fileno()).st_ino
+        while not inbox.stop.is_set():
+            is_replaced = self._has_successor(inode)  # first, so the old one is read to its end
+            offset = self._place[1] if self._is_unchanged(file, inode) else 0
+            self._place = self._place if offset else [inode, 0]
+            file.seek(0, os.SEEK_END)  # drops what is buffered
+            file.seek(offset)
+            for line in read_lines(file):
+                if not (line.endswith(b"\n") or is_replaced) or inbox.stop.is_set():
+                    break
+                kept = line if len(line) <= MOST_LINE_BYTES else b""
+                self._place = [
+                    inode,
+                    file.tell(),
+                    len(kept),
+                    zlib.crc32(kept),
+                    self._parser.header_line,
+                ]
+                for item in self._parser.items(line, self._place):
+                    inbox.put(item)
+            if is_replaced:
+                return
+            inbox.stop.wait(POLL_S)
+
+    def _has_successor(self, inode: int) -> bool:
+        """A logger writes on to a renamed file, until it starts the new one."""
+        with suppress(FileNotFoundError):
+            now = self._path.stat()
+            return now.st_ino != inode and now.st_size > 0
+        return False
+
+    def _is_unchanged(self, file: IO[bytes], inode: int) -> bool:
+        """Whether the last line that was read still ends where it did."""
+        known, offset, length, checksum = [*self._place, 0, 0][:4]
+        if known != inode or os.fstat(file.fileno()).st_size < offset:
+            return False
+        file.seek(0, os.SEEK_END)
+        file.seek(offset - length)
+        return bool(zlib.crc32(file.read(length)) == checksum)

@@ -1,0 +1,224 @@
+"""Live scoring: one machine's stream, or a group of like machines, with state that can be saved."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any, Protocol
+
+import numpy as np
+
+from calad_runtime.arrays import Floats, Ints
+from calad_runtime.engines.events import Event
+from calad_runtime.engines.history import History
+from calad_runtime.engines.interface import Columns, Engine
+from calad_runtime.engines.marks import Mark, Marks
+from calad_runtime.engines.result import Result
+from calad_runtime.engines.upgrade import upgraded
+from calad_runtime.errors import InputError, ModelError
+from calad_runtime.model.files import Arrays, PathLike, load_arrays, save_arrays
+from calad_runtime.model.inputs import LATEST_S, Inputs, seconds
+from calad_runtime.model.spec import Spec
+
+STATE_KIND, STATE_VERSION = "stream state", 3
+
+
+class Loaded(Protocol):
+    """What streams need of their detector."""
+
+    spec: Spec
+    source: str
+    inputs: Inputs
+    marks: Marks
+
+    def new_engine(self, streams: int, history: History | None) -> Engine: ...
+
+    def mark_normal(
+        self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
+    ) -> Mark: ...
+
+
+class Streams:
+    """Like machines that tick together, scored as one batch. From `Detector.streams`."""
+
+    def __init__(self, detector: Loaded, count: int, history: History | None = None) -> None:
+        if count < 1:
+            raise InputError(f"There must be at least one stream, not {count}.")
+        self._detector, self._count, self._lock = detector, count, threading.Lock()
+        self._engine = detector.new_engine(count, history)
+        self.bookmark: Any = None  # the caller's place in its source, as JSON; saved with the state
+
+    @property
+    def rows(self) -> int:
+        return int(self._engine.count("stream.rows"))
+
+    @property
+    def late_rows(self) -> int:
+        """Rows older than one before them. Their values are ignored."""
+        return int(self._engine.count("clock.late_rows"))
+
+    @property
+    def repeated_rows(self) -> int:
+        """Rows with the time of the one before. Their values count from the next tick."""
+        return int(self._engine.count("clock.repeated_rows"))
+
+    @property
+    def open_events(self) -> tuple[Event, ...]:
+        with self._lock:
+            return tuple(self._engine.open_events())
+
+    def push(self, values: Any, time: Any = None) -> Result:
+        """One tick (streams, channels) gives one entry per stream.
+
+        A block (streams, rows, channels) gives (streams, rows) entries.
+        """
+        block = self._detector.inputs.values(values)
+        if block.ndim not in (2, 3) or len(block) != self._count:
+            raise InputError(
+                f"The values have shape {block.shape}. "
+                f"Give a row, or a block of rows, for each of the {self._count} streams."
+            )
+        is_tick = block.ndim == 2
+        times_s = None if time is None else seconds(time, 1 if is_tick else block.shape[1])
+        with self._lock:
+            columns, news = self._engine.advance(block[:, None] if is_tick else block, times_s)
+        return _result(columns.each(lambda a: a[:, 0]) if is_tick else columns, news)
+
+    def save(self, path: PathLike) -> None:
+        """Write the state, whole or not at all."""
+        with self._lock:
+            save_arrays(
+                path,
+                STATE_KIND,
+                STATE_VERSION,
+                {"model": self._detector.source, "bookmark": self.bookmark},
+                self._state(),
+            )
+
+    def restore(self, path: PathLike) -> None:
+        header, arrays = load_arrays(path, STATE_KIND, STATE_VERSION)
+        if header.get("model") != self._detector.source:
+            raise ModelError(f"{path} is the state of another model. Delete it to start afresh.")
+        try:
+            if header["version"] < STATE_VERSION:
+                arrays = upgraded(header, arrays, self._detector.spec, self._fresh_state())
+            self._restore(arrays)
+            self.bookmark = header["bookmark"]
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise ModelError(
+                f"{path} is not the state of {self._count} stream(s) of this model. "
+                "Resume as many as were saved."
+            ) from error
+
+    def take_over(self, other: Streams) -> None:
+        """Go on where another stream of the same trained model stands."""
+        self._restore(other._state())
+
+    def _state(self) -> Arrays:
+        return self._engine.state()
+
+    def _fresh_state(self) -> Arrays:
+        return self._detector.new_engine(self._count, None).state()
+
+    def _restore(self, arrays: Arrays) -> None:
+        for name, own in self._engine.state().items():
+            if (arrays[name].shape, arrays[name].dtype) != (own.shape, own.dtype):
+                raise ValueError(f"{name} does not fit the model")
+        self._engine.restore(arrays)
+
+
+class Stream(Streams):
+    """One machine. It remembers its last ticks, so that they can be marked as normal."""
+
+    def __init__(self, detector: Loaded, history_rows: int) -> None:
+        self._history = History(history_rows, len(detector.spec.channels))
+        self._row_shape = (len(detector.spec.channels),)
+        super().__init__(detector, 1, self._history if history_rows else None)
+
+    @property
+    def is_alarming(self) -> bool:
+        return bool(self._engine.count("latest.label"))
+
+    def push(self, values: Any, time: Any = None) -> Result:
+        """Score a row, a block of rows, or a mapping from channel name to value.
+
+        `time` is seconds since 1970 or a datetime, one per row. Without it, a row is one tick.
+        """
+        is_array = type(values) is np.ndarray and values.dtype.kind == "f"
+        is_row = is_array and values.shape == self._row_shape
+        block = values if is_row else self._detector.inputs.values(values)
+        if block.shape == self._row_shape:
+            is_plain = time is None or (isinstance(time, float) and abs(time) < LATEST_S)
+            time_s = time if is_plain else float(seconds(time, 1)[0])
+            with self._lock:
+                return _result(*self._engine.advance_row(block, time_s))
+        if block.ndim > 2:
+            raise InputError(
+                f"The values have shape {block.shape}. For many machines, use `detector.streams`."
+            )
+        block = block.reshape(-1, block.shape[-1])
+        times_s = None if time is None else seconds(time, len(block))
+        with self._lock:
+            columns, news = self._engine.advance(block[None], times_s)
+        return _result(columns.each(lambda a: a[0]), news)
+
+    def mark_normal(self, start: Event | Any, end: Any = None, *, note: str = "") -> Mark:
+        """Mark an event, or the rows from one time to another, as normal for this model."""
+        if isinstance(start, Event) and start.kind == "condition":
+            return self._detector.marks.accept(start, note=note)
+        with self._lock:
+            values, times_s = self.remembered()
+            rows = self.remembered_rows()
+        if isinstance(start, Event):
+            wanted = np.flatnonzero((rows >= start.start_row) & (rows <= start.end_row))
+        elif times_s is None:
+            raise InputError("This stream has rows without times. Mark an event instead.")
+        else:
+            start_s, end_s = seconds([start, start if end is None else end], 2)
+            wanted = np.flatnonzero((times_s >= start_s) & (times_s <= end_s))
+        if not len(wanted) or wanted[0] < (self._detector.spec.window - 1 if rows[0] else 0):
+            raise InputError(
+                f"That is not within the last {len(values)} rows, which are all that this stream "
+                "remembers. Mark it from recorded data, or raise `history_rows`."
+            )
+        return self._detector.mark_normal(
+            values, times_s, rows=(int(wanted[0]), int(wanted[-1])), note=note
+        )
+
+    def remembered(self) -> tuple[Floats, Floats | None]:
+        """The last rows that took a tick, and their times if all had one."""
+        _, times_s, values = self._history.entries()
+        return values, times_s if len(times_s) and np.isfinite(times_s).all() else None
+
+    def remembered_rows(self) -> Ints:
+        """The numbers of those rows."""
+        return self._history.entries()[0]
+
+    def _state(self) -> Arrays:
+        rows, times_s, values = self._history.entries()
+        kept: Arrays = {"remembered": values, "remembered_s": times_s, "remembered_rows": rows}
+        return super()._state() | kept
+
+    def _restore(self, arrays: Arrays) -> None:
+        super()._restore(arrays)
+        values = arrays["remembered"]
+        rows = arrays.get("remembered_rows", np.arange(self.rows - len(values), self.rows))
+        if len(self._history.ring):
+            self._history.count[0] = 0
+            self._history.add(rows, arrays["remembered_s"], values)
+
+
+def _result(columns: Columns, news: list[Event]) -> Result:
+    score, label, threshold, drift, marked, contribution, stale, condition = columns
+    closed: tuple[Event, ...] = ()
+    opened: tuple[Event, ...] = ()
+    if news:
+        news = sorted(
+            news, key=lambda e: (e.start_row if e.is_open else e.closed_row, e.stream, e.kind)
+        )
+        closed, opened = (
+            tuple(e for e in news if e.is_open == is_open) for is_open in (False, True)
+        )
+    return Result(
+        score, label.view(np.int8), threshold, drift, marked, contribution, stale,
+        closed, opened, condition.view(np.int8),
+    )  # fmt: skip
