@@ -5,7 +5,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c co
 # TensorRT-RTX builds engines without a GPU, on x86-64 only.
 TRT = $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),trt-rtx,dev)
 
-.PHONY: demo test test-slow lint lint-c install
+.PHONY: demo test test-slow lint lint-c install wheels
 
 demo: $(VENV)/installed
 	$(BIN)/calad-edge demo
@@ -21,6 +21,15 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# calad-runtime with its core, for each platform that runtime/hatch_build.py lists.
+PLATFORMS ?= manylinux_2_17_x86_64 manylinux_2_17_aarch64 win_amd64 macosx_11_0_arm64 macosx_11_0_x86_64
+DIST ?= dist
+
+wheels: install
+	for platform in $(PLATFORMS); do \
+	    CALAD_PLATFORM=$$platform $(BIN)/python -m build --wheel --no-isolation --outdir $(DIST) runtime || exit; \
+	done
 
 C_FILES = $(wildcard runtime/c/*.[ch] benchmarks/*.c examples/*/*.c examples/*/*.cpp tests/c/*.c)
 

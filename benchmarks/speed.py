@@ -8,6 +8,7 @@ import contextlib
 import copy
 import ctypes
 import io
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.ensemble import IsolationForest
 from torch import nn
@@ -27,6 +29,7 @@ from calad_runtime.backends.native import LIBRARY, address
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
 
 REFERENCE_WINDOW, BATCH, STREAMS, ROUNDS, PEAK_ROUNDS = 200, 50, 256, 7, 1_000_000
+TRAINING_ROWS, ROWS, SHARED_ROUNDS = 3000, 8000, 20
 EAGER, ONE_WINDOW = "reference, PyTorch eager", "reference, ONNX, one window"
 
 
@@ -99,15 +102,40 @@ def gpu_contenders(folder, scorer, values):
     return contenders
 
 
+def with_troubles(model, values, times_s):
+    """A detector with a mark; and rows with blank cells, and a condition that stays open."""
+    detector, untidy = Detector.load(model, "native"), values.copy()
+    untidy[200:206, -1] += 5
+    detector.mark_normal(untidy, times_s, rows=(200, 230))
+    untidy[300:, 0] += 1.5
+    untidy[np.random.default_rng(0).random(untidy.shape) < 0.001] = np.nan
+    assert detector.score(untidy, times_s).condition[1000:].all()
+    return detector, untidy
+
+
+def in_two_processes(detector, values):
+    is_child = os.fork() == 0
+    for _ in range(SHARED_ROUNDS):
+        detector.score(values)
+    os._exit(0) if is_child else os.wait()
+
+
 def compare(title, values, folder):
     eager = reference(values.shape[1])
     session = plain_export(eager, torch.zeros(2, REFERENCE_WINDOW, values.shape[1]))
-    estimator = CALAD(device="cpu").fit(values[:3000])
+    past, values = values[:TRAINING_ROWS], values[TRAINING_ROWS:]
+    times_s = 1.7e9 + np.arange(len(values))
+    estimator = CALAD(device="cpu").fit(
+        pd.DataFrame(past, pd.to_datetime(times_s[: len(past)], unit="s"))
+    )
     model, helpers = estimator.save(folder / "model"), c_helpers(folder)
     native, two, graph = (
         Detector.load(model, *how) for how in (["native"], ["native", 2], ["cpu"])
     )
-    forest = IsolationForest(random_state=0).fit(values[:3000])
+    forest = IsolationForest(random_state=0).fit(past)
+    marked, untidy = with_troubles(estimator.save(folder / "marked"), values, times_s)
+    plain = Detector.load(model, "cpu")
+    plain.core = None
     series = torch.tensor(values, dtype=torch.float32)
     windows = series.unfold(0, REFERENCE_WINDOW, 1).transpose(1, 2)[:BATCH].contiguous()
     batch, group = windows.numpy(), native.streams(STREAMS)
@@ -117,9 +145,9 @@ def compare(title, values, folder):
     )
 
     def pushes(detector):
-        stream, rows = detector.stream(), iter(values[200:])
-        stream.push(values[:200])
-        return lambda: stream.push(next(rows)), 1, 600
+        stream, rows = detector.stream(), zip(values[200:], times_s[200:].tolist(), strict=True)
+        stream.push(values[:200], times_s[:200])
+        return lambda: stream.push(*next(rows)), 1, 600
 
     def push_from_c():
         assert not helpers.push_rows(
@@ -129,6 +157,13 @@ def compare(title, values, folder):
     contenders = {
         "score, native": (lambda: native.score(values), len(values), 3),
         "score, native, 2 threads": (lambda: two.score(values), len(values), 3),
+        "score, native, 2 processes": (
+            lambda: in_two_processes(native, values),
+            2 * SHARED_ROUNDS * len(values),
+            1,
+        ),
+        "score, native, troubled": (lambda: marked.score(untidy, times_s), len(values), 3),
+        "score, Python engine": (lambda: plain.score(values), len(values), 1),
         "score, ONNX Runtime": (lambda: graph.score(values), len(values), 1),
         "IsolationForest": (lambda: forest.score_samples(values), len(values), 1),
         EAGER: (lambda: eager(windows), BATCH, 3),
@@ -157,7 +192,8 @@ def compare(title, values, folder):
             ratio = f"native scoring reaches {own_s / taken_s['score, native']:.0%} of it"
         else:
             ratio = f"{taken_s[EAGER] / own_s:.1f} x eager, "
-            ratio += f"{taken_s['score, ONNX Runtime'] / own_s:.2f} x our graph"
+            ratio += f"{taken_s['score, ONNX Runtime'] / own_s:.2f} x our graph, "
+            ratio += f"{own_s / taken_s['score, native']:.2f} x the time of native"
         print(f"  {name:32}{own_s * 1e6:9.2f} us per row   {ratio}", flush=True)
 
 
@@ -165,7 +201,7 @@ def main(*counts):
     torch.set_num_threads(1)
     random = np.random.default_rng(0)
     for channels in map(int, counts or (55,)):
-        analog = np.sin(np.arange(8000)[:, None] / random.uniform(3, 20, channels))
+        analog = np.sin(np.arange(TRAINING_ROWS + ROWS)[:, None] / random.uniform(3, 20, channels))
         analog += 0.1 * random.normal(size=analog.shape)
         layouts = {f"{channels} measured channels": analog}
         if not counts:

@@ -1,29 +1,15 @@
-"""The C interface, called as a C program would."""
+"""The C interface, called as a C program would; and the Python reference to hold it against."""
 
 import ctypes
-from ctypes import POINTER, byref, c_double, c_float, c_int, c_int32, c_int64, c_size_t, c_void_p
+from ctypes import POINTER, byref, c_double, c_float, c_int, c_size_t, c_void_p
 
 import numpy as np
-from calad_runtime.stream.health import CAUSES
+import pytest
 
 from calad_runtime import Detector
 from calad_runtime.backends.native import Core, address, memory
-
-
-class Options(ctypes.Structure):
-    _fields_ = (
-        *((n, c_double) for n in ("sensitivity", "false_alarms", "threshold")),
-        ("is_fixed", c_int),
-    )
-
-
-class CEvent(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("start_row", "end_row", "peak_row")),
-        *((name, c_double) for name in ("peak_score", "threshold", "measured", "expected")),
-        *((name, c_int32) for name in ("kind", "cause", "is_open", "channel_count")),
-        ("channels", c_int32 * 5),
-    )
+from calad_runtime.engines.events import CAUSES
+from calad_runtime.engines.structs import CoreEvent, Details, Options
 
 
 class CResult(ctypes.Structure):
@@ -31,7 +17,7 @@ class CResult(ctypes.Structure):
         *((name, c_float) for name in ("score", "threshold")),
         *((name, c_int) for name in ("label", "condition", "drift")),
         *((name, c_void_p) for name in ("contribution", "stale")),
-        ("events", POINTER(CEvent)),
+        ("events", POINTER(CoreEvent)),
         ("event_count", c_int),
     )
 
@@ -53,11 +39,13 @@ class CStream:
         )
         self.closed = []
 
-    def push(self, rows):
+    def push(self, rows, times_s=None):
         """Score, threshold, label, condition and drift, for each row."""
         result, found = CResult(), []
-        for row in np.ascontiguousarray(rows):
-            assert self.calls.calad_push(self.stream, at(row)[0], len(row), byref(result)) == 0
+        push = self.calls.calad_push if times_s is None else self.calls.calad_push_at
+        for place, row in enumerate(np.ascontiguousarray(rows)):
+            time = [] if times_s is None else [c_double(times_s[place])]
+            assert push(self.stream, at(row)[0], len(row), *time, byref(result)) == 0
             found.append(
                 (result.score, result.threshold, result.label, result.condition, result.drift)
             )
@@ -67,9 +55,10 @@ class CStream:
         return np.array(found).reshape(-1, 5)
 
     def open_events(self):
-        events, count = POINTER(CEvent)(), c_int()
-        assert self.calls.calad_open_events(self.stream, byref(events), byref(count)) == 0
-        return [self._sketch(event) for event in events[: count.value]]
+        return [self._sketch(event) for event in self._open()]
+
+    def accept_all(self):
+        return [self.calls.calad_accept(self.stream, byref(event)) for event in self._open()]
 
     def save(self):
         state = np.zeros(self.calls.calad_state_bytes(self._model), np.uint8)
@@ -81,35 +70,58 @@ class CStream:
             self.calls.calad_state_restore(self.stream, *at(state))
         ).decode()
 
+    def _open(self):
+        events, count = POINTER(CoreEvent)(), c_int()
+        assert self.calls.calad_open_events(self.stream, byref(events), byref(count)) == 0
+        return events[: count.value]
+
     def _sketch(self, event):
+        details, text = Details(), ctypes.create_string_buffer(300)
+        assert self.calls.calad_event_details(self.stream, byref(event), byref(details)) == 0
+        self.calls.calad_event_message(self._model, byref(event), text, c_size_t(300))
         channels = tuple(self._names[i] for i in event.channels[: event.channel_count])
+        start_s = None if np.isnan(details.start_s) else details.start_s
+        rows = event.start_row, event.end_row
         return (
-            event.start_row,
-            event.end_row,
+            *rows,
             channels,
-            (None, *CAUSES)[event.cause],
-            event.measured,
+            CAUSES[event.cause],
+            details.incident,
+            start_s,
+            text.value.decode(),
         )
 
 
-def in_python(model, **options):
-    """The reference: ONNX Runtime, and a stream that uses nothing of the core."""
-    detector = Detector(model, backend="cpu", **options)
+def in_python(model, path=None, backend="cpu", **options):
+    """The reference: a detector whose streams use nothing of the core."""
+    detector = Detector(model, path, backend=backend, **options)
     detector.core = None
     return detector
 
 
-def sketch(event):
-    return event.start_row, event.end_row, event.channels, event.cause, event.measured or 0.0
+def sketch(e):
+    return e.start_row, e.end_row, e.channels, e.cause, e.incident, e.start_s, e.message
 
 
-def assert_as_python(reference, model, values, restart_row, kernel=None, **options):
+def assert_same_events(found, expected):
+    assert len(found) == len(expected)
+    for own, other in zip(found, expected, strict=True):
+        assert vars_of(own) == pytest.approx(vars_of(other), rel=2e-3, abs=1e-6)
+
+
+def vars_of(event):
+    fields = {name: getattr(event, name) for name in event.__slots__}
+    return fields | {"channels": str(event.channels), "peak_row": 0, "peak_s": 0}
+
+
+def assert_as_python(reference, model, values, restart_row, kernel=None, times_s=None, **options):
     """Float32 rounds differently, so a score just at a limit may tip: a few rows are granted."""
     first, second = CStream(model, kernel, **options), CStream(model, kernel, **options)
-    before = first.push(values[:restart_row])
+    parts = [None] * 2 if times_s is None else np.split(times_s, [restart_row])
+    before = first.push(values[:restart_row], parts[0])
     assert second.restore(first.save()) == "no error"
-    found = np.vstack([before, second.push(values[restart_row:])])
-    expected = reference.score(values)
+    found = np.vstack([before, second.push(values[restart_row:], parts[1])])
+    expected = reference.score(values, times_s)
     np.testing.assert_allclose(found[:, 0], expected.score, rtol=3e-3, atol=3e-3)
     np.testing.assert_allclose(found[:, 1], expected.threshold, rtol=1e-2)
     assert (found[:, 2] != expected.label).sum() <= 2
@@ -121,8 +133,9 @@ def assert_as_python(reference, model, values, restart_row, kernel=None, **optio
         *(sorted(e, key=lambda x: (x[0], bool(x[3]))) for e in (events, wanted)), strict=True
     ):
         np.testing.assert_allclose(own[:2], other[:2], atol=1)
-        assert (set(own[2]), own[3]) == (set(other[2]), other[3])
-        np.testing.assert_allclose(own[4], other[4], rtol=1e-6)
+        assert (set(own[2]), *own[3:6]) == (set(other[2]), *other[3:6])
+        if own[3] and len(other[6]) < 80:  # beyond that, a huge number's last digits differ
+            assert own[6] == other[6]
     return expected
 
 

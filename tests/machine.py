@@ -5,7 +5,9 @@ import numpy as np
 from support import ROOT
 
 V2 = ROOT / "tests" / "formats" / "v2"
+V3 = V2.with_name("v3")
 FAN_CHANNELS = ("on", "speed", "power", "flow", "casing", "hum")
+TURBINE_CHANNELS = (*FAN_CHANNELS, "wind_dir", "yaw_dir", "energy")
 ONSET = 3000
 
 
@@ -34,3 +36,11 @@ def fan(rows, seed=1, *, wear=None, stop=slice(0)):
     for name, change in (wear or {}).items():
         channels[name][ONSET:] = change(channels[name][ONSET:])
     return np.stack(list(channels.values()), axis=1)
+
+
+def turbine(rows, seed=1, **how):
+    """The fan, with two angles that pass north and a counter that wraps at 4,096."""
+    random, values = np.random.default_rng(seed + 99), fan(rows, seed, **how)
+    wind = 350 + 40 * np.sin(np.arange(rows) / 170) + 25 * np.sin(np.arange(rows) / 41)
+    vanes = (wind + random.normal(size=(2, rows))) % 360
+    return np.c_[values, vanes.T, np.cumsum(0.03 + values[:, 2].clip(0) / 400) % 4096]

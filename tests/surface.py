@@ -18,7 +18,7 @@ import typer
 import calad_edge
 import calad_runtime
 from calad_edge.cli.app import app, main
-from calad_runtime import cli
+from calad_runtime.cli import app as cli
 from support import as_csv, clock_s, pump
 
 

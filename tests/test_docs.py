@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from calad_edge.cli import app
-from calad_runtime import cli
+from calad_runtime.cli import app as cli
 from support import ROOT, package
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

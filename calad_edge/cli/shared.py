@@ -23,8 +23,8 @@ from calad_runtime.cli.shared import (
     SENSITIVITY_HELP,
     THRESHOLD_HELP,
     about_unused_gpu,
-    parse_threshold,
 )
+from calad_runtime.engines.rule import parse_threshold
 
 if TYPE_CHECKING:
     from calad_edge.method.optimise import Progress

@@ -290,7 +290,7 @@ def export(
     if c:
         from calad_export.c_sources import write_sources
 
-        needs = write_sources(read_model(onnx_file), c)
+        needs = write_sources(read_model(onnx_file), c, onnx_file.with_suffix(".marks"))
         say(
             f"Wrote {c}. Memory: {needs.data_bytes + needs.model_bytes:,} bytes for the model, "
             f"{needs.stream_bytes:,} for each stream, "

@@ -33,7 +33,8 @@ def excluding(tables: Sequence[Table], stretches: Sequence[str]) -> list[Table]:
         first, last = _ends(stretch)
         insides = [(first <= own) & (own <= last) for own in map(stamps_of, tables)]
         if not any(inside.any() for inside in insides):
-            whole = as_stretch(*stamps_of(tables[0])[[0, -1]].tolist(), tables[0])
+            stamps = stamps_of(tables[0])
+            whole = as_stretch(stamps[0], stamps[-1], tables[0])
             raise InputError(f"No row lies in --exclude {stretch}. The data covers {whole}.")
         tables = [
             replace(table, labels=inside if table.labels is None else table.labels | inside)

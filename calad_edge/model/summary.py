@@ -31,12 +31,13 @@ def sights(spec: Spec) -> list[Sight]:
             # An average reaches half of a deviation in 0.7 horizons, unless each step's pull is
             # bounded; and nine tenths in 2.3.
             quick_steps = lengths[0] * max(0.7, limits[0] / signal.slew)
+            quick = _span(spec, quick_steps * watched.step_ticks)
+            slow = _span(spec, 2.3 * lengths[slowest] * watched.step_ticks)
             found[signal.target] = Sight(
                 spec.names[signal.target],
                 ", ".join(spec.names[i] for i in inputs),
-                f"{rounded(2 * unit * limits[0])} in {_span(spec, quick_steps * watched.step_ticks)}",
-                f"{rounded(unit * limits[slowest] / 0.9)} in "
-                + _span(spec, 2.3 * lengths[slowest] * watched.step_ticks),
+                f"{rounded(2 * unit * limits[0])} in {quick}",
+                f"{rounded(unit * limits[slowest] / 0.9)} in {slow}",
             )
     return list(found.values())
 

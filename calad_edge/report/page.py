@@ -188,7 +188,8 @@ def _trend(event: Event, detector: Detector, insight: Insight) -> str:
     earlier, later = (float(half.mean()) for half in np.array_split(gap, 2))
     if abs(later - earlier) <= TREND_SHARE * max(earlier, later):
         return "steady"
-    return f"{'growing' if later > earlier else 'shrinking'}: {summary.rounded(earlier)} to {summary.rounded(later)}"
+    trend = "growing" if later > earlier else "shrinking"
+    return f"{trend}: {summary.rounded(earlier)} to {summary.rounded(later)}"
 
 
 def _line(listed: Listed) -> dict[str, Any]:

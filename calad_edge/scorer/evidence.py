@@ -16,7 +16,7 @@ from calad_edge.scorer.relations import Forecast, WideForecast
 
 FORECAST_BINS = {"next row": 5, "level": 1, "swing": 1}
 KINDS = (*PATTERN_KINDS, *FORECAST_BINS, "reconstruction", "class")
-WEIGHTS = (1.0, 0.5, 1.0, 1.0, 0.25, 0.5, 1.0, 0.5)
+WEIGHTS = (1.0, 0.5, 1.0, 1.25, 0.25, 0.5, 1.25, 0.5)
 BREAK_WEIGHT = 0.4
 LEVEL_ROWS, SWING_ROWS, MOTION_ROWS = 8, 4, 4
 

@@ -85,7 +85,7 @@ class WideForecast(nn.Module):
         return squares.transpose(0, 1).flatten(1).index_select(1, self.monitored)
 
     def _by_panel(self, bins: Tensor) -> Tensor:
-        read = bins.index_select(2, self.reads.flatten()).unflatten(2, self.reads.shape)
+        read = torch.unflatten(bins.index_select(2, self.reads.flatten()), 2, self.reads.shape)
         return read.permute(2, 0, 1, 3).flatten(2)
 
     def fit(self, bins: Tensor, monitored: Tensor) -> None:

@@ -44,7 +44,7 @@ def windows_of(
     device: torch.device,
     is_distrusted: Flags | None = None,
 ) -> Windows:
-    """All segments end to end, with windows only where they are complete, trusted and inside one."""
+    """All segments end to end, with the windows that are complete, trusted and inside one."""
     filled = _filled_after_stops(data, config)
     starts = _complete_starts(filled, config.window)
     if is_distrusted is not None:

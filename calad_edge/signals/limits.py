@@ -10,7 +10,7 @@ from calad_runtime.model.signals import horizon_steps
 
 LONGEST_DAYS = 12  # of a horizon
 STRETCHES_PER_HORIZON = 10  # a shorter record understates how far an average wanders
-RARE, RARE_MARGIN = 0.999, 1.8
+RARE, RARE_MARGIN = 0.999, 1.75
 SHORT_STEPS = 200  # so short a record has seen too little, and its limits are doubled
 MOST_KEPT_STEPS = 20_000
 

@@ -68,7 +68,8 @@ class Fit:
         grams, sums = self._gram - self._grams, self._sums.sum(axis=0) - self._sums
         each = np.linalg.solve(grams[:, own, own], sums[:, own, None])[..., 0]
         pairs = zip(each, self._folds, strict=True)
-        return self._target - np.concatenate([w @ self._design[own, fold] for w, fold in pairs])
+        fitted: Floats = np.concatenate([w @ self._design[own, fold] for w, fold in pairs])
+        return self._target - fitted
 
     def useful_count(self) -> int:
         kept, best = 0, np.inf
@@ -80,4 +81,5 @@ class Fit:
     def trust(self, count: int) -> Floats:
         """Faults in the training data should bend the next fit little."""
         misses = self._target - self.weights(count) @ self._design[: count + 1]
-        return np.maximum(1, np.abs(misses) / (OUTLYING * typical(misses) + 1e-9)) ** -2.0
+        heights: Floats = np.abs(misses) / (OUTLYING * typical(misses) + 1e-9)
+        return np.maximum(1, heights) ** -2.0

@@ -70,7 +70,7 @@ class Steps:
         return len(self.age)
 
     def offer(self, inputs: Sequence[int], rates: Sequence[float], *, products: bool) -> list[Term]:
-        """Lines, bends and squares of the inputs, and perhaps their products; each with each lag."""
+        """Lines, bends, squares and perhaps products of the inputs; each with each lag."""
         shapes = [shape for channel in inputs for shape in self.shapes(channel)]
         pairs = combinations(inputs, 2) if products else ()
         shapes += [(one, -UNBOUNDED, UNBOUNDED, other) for one, other in pairs]
@@ -89,7 +89,7 @@ class Steps:
         values = self.unlagged(term)
         known = ~np.isnan(values)
         lagged = lfilter([term.rate], [1, term.rate - 1], values[known] - np.nanmean(values))
-        return np.asarray(np.r_[0, lagged][known.cumsum()], np.float32)  # type: ignore[arg-type]
+        return np.asarray(np.r_[0, lagged][known.cumsum()], np.float32)
 
     def _shapes(self, channel: int) -> list[tuple[int, float, float, int]]:
         line = channel, -UNBOUNDED, UNBOUNDED, NO_PARTNER
@@ -113,7 +113,8 @@ def _motion(values: Floats, is_new: Flags, ticks: int) -> tuple[Floats, Flags]:
     is_news = is_new.reshape(-1, ticks) | (changes > 0)
     counts = is_news & ~np.isnan(changes)
     moved = np.where(counts, changes, 0).sum(axis=1)
-    return moved / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan), is_news.any(axis=1)
+    motion = moved / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan)
+    return motion, np.asarray(is_news.any(axis=1))
 
 
 def _least_motion(motion: Floats) -> float:

@@ -87,10 +87,10 @@ typedef struct {
 /* From the numbers of channels C and relations R. What the new rule has no use for is `unused`. */
 #define OLD_ARRAYS(X)                                                                              \
     X(counters, now, 1)                                                                            \
-    X(double, held, C) X(int64_t, held_rows, C) X(int64_t, present_ticks, C)                       \
-        X(double, ring, m->n.window *C) X(float, scores, m->n.window) X(float, blame, C)           \
-            X(episode, episodes, C) X(int64_t, member_of, C) X(int64_t, unused_ranks,              \
-                                                               C) X(double, values, STEP_TICKS *C) \
+    X(double, held, C)                                                                             \
+    X(int64_t, held_rows, C) X(int64_t, present_ticks, C) X(double, ring, m->n.window *C)          \
+        X(float, scores, m->n.window) X(float, blame, C) X(episode, episodes, C)                   \
+            X(int64_t, member_of, C) X(int64_t, unused_ranks, C) X(double, values, STEP_TICKS *C)  \
                 X(float, unused_peaks, C) X(double, unused_numbers, 2 + C) X(flag, unused_out, C)  \
                     X(double, lagged, m->n.terms) X(double, unsure, m->n.terms)                    \
                         X(double, unused_averages, (2 * HORIZONS + 1) * R)                         \

@@ -68,7 +68,7 @@ MOVED = {
     "backends.interface": "model.graph",
     "backends.memory": "model.memory",
     "cli": "cli.app",
-    "commands": "cli.shared",
+    "commands": "cli.shared engines.rule",
     "expectations": "model.format2",
     "links": "sources",
     "links.site": "site.runner",

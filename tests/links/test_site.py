@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from calad_runtime.cli import main
+from calad_runtime.cli.app import main
 from calad_runtime.site.notify import compose
 from machine import FAN_CHANNELS, V2, fan
 from servers import free_port, outlined, wait_for

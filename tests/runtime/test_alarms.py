@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from calad_runtime import Detector, InputError
-from calad_runtime.cli import main
+from calad_runtime.cli.app import main
 from calad_runtime.engines.reference.alarms import AlarmRule, Alarms
 from support import V1, as_csv, clock_s, faulty_pump, pump
 

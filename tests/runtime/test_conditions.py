@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from c_stream import in_python
 from calad_runtime import Detector, InputError
-from calad_runtime.cli import main
+from calad_runtime.cli.app import main
 from calad_runtime.engines.reference.clock import Clock
 from calad_runtime.model.onnx_file import read_model
 from machine import ONSET, V2, fan

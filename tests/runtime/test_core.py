@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from c_stream import CStream, assert_as_python, in_python, troubled
 from calad_runtime import BackendError, Detector
 from calad_runtime.backends import native
-from calad_runtime.cli import main
+from calad_runtime.cli.app import main
 from calad_runtime.model.onnx_file import read_model
-from machine import V2, fan
-from support import V1, compiled_core
+from machine import V2, V3, fan, turbine
+from support import V1, clock_s, compiled_core
 
 MODEL = read_model(V2 / "model")
 
@@ -25,7 +25,7 @@ def _compiled():
 @given(
     seed=st.integers(0, 999),
     restart_row=st.integers(0, 3000),
-    kernel=st.sampled_from([None, "sse2", "portable"]),
+    kernel=st.sampled_from([None, "avx2", "sse2", "portable"]),
     options=st.sampled_from([{}, {"sensitivity": 2}, {"false_alarms": 200}, {"threshold": 1.2}]),
 )
 def test_c_gives_pythons_scores_labels_and_events(seed, restart_row, kernel, options):
@@ -73,7 +73,16 @@ def test_a_damaged_model_or_state_is_refused(place, flip):
 def test_a_stored_c_state_resumes_and_bad_options_are_refused():
     stream = CStream(MODEL)
     assert stream.restore(np.fromfile(V2 / "core.state", np.uint8)) == "no error"
-    assert stream.push(fan(4100, wear={"flow": lambda x: 0.85 * x})[4000:])[:, 3].all()
+    values = fan(6000, wear={"flow": lambda x: 0.85 * x})
+    found = stream.push(values[4000:])
+    np.testing.assert_allclose(found[:, 0], in_python(MODEL).score(values).score[4000:], 3e-3, 3e-3)
+    assert found[:, 3].all() and [event[:1] for event in stream.open_events()] == [(3055,)]
+    later, values = (
+        CStream(read_model(V3 / "model")),
+        turbine(6000, wear={"casing": lambda x: x + 3}),
+    )
+    assert later.restore(np.fromfile(V3 / "core.state", np.uint8)) == "no error"
+    assert later.push(values[4000:4100], clock_s(4100)[4000:])[:, 3].all()
     assert CStream(MODEL, sensitivity=-1).status and CStream(MODEL, threshold=np.nan).status
 
 

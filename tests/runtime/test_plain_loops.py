@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from calad_runtime.stream import alarms
 from hypothesis import given
 from hypothesis import strategies as st
 
+from calad_runtime.engines.reference import alarms
 from calad_runtime.engines.reference.clock import Clock
 
 

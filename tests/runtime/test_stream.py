@@ -9,14 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calad_runtime import Detector, InputError
-from machine import V2, fan
 from support import (
     CHANNELS,
     PERIOD_S,
     V1,
     WINDOW,
     clock_s,
-    compiled_core,
     faulty_pump,
     outline,
     pump,
@@ -248,16 +246,3 @@ def test_a_bad_push_is_refused_and_changes_nothing(detector, values, time, messa
 def test_too_few_rows_are_refused(detector):
     with pytest.raises(InputError, match="Too few rows"):
         detector.score(pump(5))
-
-
-@pytest.mark.parametrize("timed", [False, True])
-@pytest.mark.parametrize("oddity", [None, np.nan, 1e25])
-def test_the_cores_one_pass_gives_what_numpy_gives(timed, oddity):
-    compiled_core()
-    values, times_s = fan(5000), 1e9 + 60.0 * np.arange(5000) if timed else None
-    values[3333, 2] = oddity or values[3333, 2]
-    fast, plain = (Detector.load(V2 / "model", "cpu") for _ in range(2))
-    plain.scorer._cut = None
-    found, expected = fast.score(values, times_s), plain.score(values, times_s)
-    for field in ("score", "contribution", "stale", "label", "condition"):
-        np.testing.assert_array_equal(getattr(found, field), getattr(expected, field))

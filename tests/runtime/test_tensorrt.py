@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 
 import fake_gpu
-from calad_runtime import BackendError, Detector, Profile, commands, verify
+from calad_runtime import BackendError, Detector, Profile
 from calad_runtime.backends import engine, onnx_runtime
 from calad_runtime.backends.cuda import require_driver
-from calad_runtime.cli import main
+from calad_runtime.cli import shared as commands
+from calad_runtime.cli import verify
+from calad_runtime.cli.app import main
 from support import ROOT, faulty_pump, outline, pump, shared
 
 SMALL = Profile(streams=4, windows=16)

@@ -56,7 +56,8 @@ def load_library() -> Any:
     except (OSError, AttributeError) as error:
         cause = f"does not load ({error})" if LIBRARY.exists() else "was not built at the install"
         raise BackendError(
-            f"The compiled core {cause}. Install a C compiler, then install this package again."
+            f"The compiled core {cause}, so scoring is at least five times slower. Install a "
+            "wheel that has it; or a C compiler, and then this package again."
         ) from error
     return library
 

@@ -11,10 +11,10 @@ import numpy as np
 from calad_runtime.arrays import Floats, Ints
 from calad_runtime.backends.choice import GPU_BACKENDS
 from calad_runtime.backends.cuda import has_driver
+from calad_runtime.backends.native import LIBRARY
 from calad_runtime.detector import Detector
 from calad_runtime.engines.events import Event
 from calad_runtime.engines.marks import Mark
-from calad_runtime.engines.rule import Threshold
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.model.inputs import iso, seconds
 from calad_runtime.model.spec import plain
@@ -50,21 +50,12 @@ def exit_code(command: Callable[[], int | None]) -> int:
 
 
 def about_unused_gpu(detector: Detector) -> list[str]:
-    """Why `auto` scores on the CPU, on a machine that has an NVIDIA driver."""
+    """Why `auto` scores on the CPU, on a machine that has an NVIDIA driver; or without the core."""
+    if detector.spec.watched and detector.passed_over.get("native") and not LIBRARY.exists():
+        return [detector.passed_over["native"]]
     if detector.backend in GPU_BACKENDS or not detector.passed_over or not has_driver():
         return []
     return [f"The GPU is not used. {name}: {detector.passed_over[name]}" for name in GPU_BACKENDS]
-
-
-def parse_threshold(text: str | None) -> Threshold | None:
-    if text is None:
-        return None
-    try:
-        return "auto" if text == "auto" else "fixed" if text == "fixed" else float(text)
-    except ValueError:
-        raise InputError(
-            f"--threshold is {text!r}. Choose auto, fixed or a number above 0."
-        ) from None
 
 
 def mark_recording(

@@ -124,7 +124,7 @@ class Compiled:
         return columns, self._push(addressof(block), addressof(helpers))
 
     def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Event]]:
-        """Through buffers whose places the core knows, since each `address` costs as much as a copy."""
+        """Through buffers that the core knows, since each `address` costs as much as a copy."""
         if not isinstance(self._backend, Native):
             columns, news = self.advance(
                 row[None, None].astype(float), None if time_s is None else np.r_[time_s]
@@ -223,4 +223,5 @@ class Compiled:
 
 def _at(place: int, kind: str, *shape: int) -> NDArray[Any]:
     size_bytes = math.prod(shape) * np.dtype(kind).itemsize
-    return np.ndarray(shape, kind, (ctypes.c_byte * size_bytes).from_address(place))
+    cells: Any = (ctypes.c_byte * size_bytes).from_address(place)
+    return np.ndarray(shape, kind, cells)

@@ -18,6 +18,17 @@ LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if 
 MOST_LEARNT = 3.0  # a condition's limit never grows beyond this many times the trained one
 
 
+def parse_threshold(text: str | None) -> Threshold | None:
+    if text is None:
+        return None
+    try:
+        return "auto" if text == "auto" else "fixed" if text == "fixed" else float(text)
+    except ValueError:
+        raise InputError(
+            f"--threshold is {text!r}. Choose auto, fixed or a number above 0."
+        ) from None
+
+
 class AlarmRule:
     """The user's choices: how sensitive, and whether thresholds and limits may learn."""
 

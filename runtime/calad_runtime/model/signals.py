@@ -91,10 +91,12 @@ class Signals:
     def from_dict(cls, fields: dict[str, Any]) -> Signals:
         def signal(own: dict[str, Any]) -> Signal:
             lists: dict[str, Any] = {name: tuple(own[name]) for name in ("tails", "usual")}
-            return Signal(**own | lists | {"terms": tuple(map(Term._make, own["terms"]))})
+            lists["terms"] = tuple(map(Term._make, own["terms"]))
+            return Signal(**own | lists)
 
         parts: dict[str, Any] = {"manners": tuple(map(Manner._make, fields["manners"]))}
-        return cls(**fields | parts | {"each": tuple(map(signal, fields["each"]))})
+        parts["each"] = tuple(map(signal, fields["each"]))
+        return cls(**fields | parts)
 
 
 def horizon_steps(count: int) -> list[int]:

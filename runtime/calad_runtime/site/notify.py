@@ -21,13 +21,38 @@ def notify_outlet(address: str) -> Outlet:
     if not target.add(address):
         raise InputError(f"Apprise cannot use the {scheme}:// address to notify. Check its form.")
 
+    told: dict[object, dict[str, Record]] = {}
+
     def send(records: list[Record]) -> None:
-        title, body = compose(records)
-        if not target.notify(title=title, body=body, body_format="text"):
+        news, after = of_incidents(records, told)
+        title, body = compose(news) if news else ("", "")
+        if news and not target.notify(title=title, body=body, body_format="text"):
             raise ConnectionError(f"the {scheme}:// target does not take the message")
+        told.clear()
+        told.update(after)
 
     name = f"notify {scheme} {hashlib.sha256(address.encode()).hexdigest()[:8]}"
     return Outlet(name, send, must_arrive, gather_s=GATHER_S, pause_s=PAUSE_S)
+
+
+def of_incidents(
+    records: list[Record], told: dict[object, dict[str, Record]]
+) -> tuple[list[Record], dict[object, dict[str, Record]]]:
+    """A record for each incident that begins or ends. `told` has the events of the open ones."""
+    after = {key: dict(events) for key, events in told.items()}
+    for record in records:
+        key = record.get("machine"), record.get("incident") or record["id"]
+        after.setdefault(key, {})[record["id"]] = record
+    news = []
+    for incident, events in after.items():
+        is_open = any(own["is_open"] for own in events.values())
+        if is_open != (incident in told) or not is_open:
+            lead = max(events.values(), key=lambda own: (own["is_open"], own.get("kind", "")))
+            first = next(iter(events.values()))
+            news.append(
+                lead | {name: first[name] for name in ("start", "start_row") if name in first}
+            )
+    return news, {k: own for k, own in after.items() if any(e["is_open"] for e in own.values())}
 
 
 def compose(records: list[Record]) -> tuple[str, str]:
@@ -37,7 +62,7 @@ def compose(records: list[Record]) -> tuple[str, str]:
         return lines[0].partition(". ")[0], lines[0]
     machines, still_open = {r.get("machine") for r in latest}, sum(r["is_open"] for r in latest)
     more = [f"And {len(lines) - MOST_LINES} more."] if len(lines) > MOST_LINES else []
-    title = f"{len(lines)} events on {len(machines)} machine(s), {still_open} still open"
+    title = f"{len(lines)} incidents on {len(machines)} machine(s), {still_open} still open"
     return title, "\n".join(lines[:MOST_LINES] + more)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from calad_runtime.cli.shared import parse_threshold
 from calad_runtime.detector import Detector
+from calad_runtime.engines.rule import parse_threshold
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.model.onnx_file import onnx_path
 from calad_runtime.site.connections import Sources

@@ -58,14 +58,18 @@ def page_of(site: Site) -> str:
         f'<meta http-equiv="refresh" content="10"><title>calad status</title><style>{STYLE}</style>'
         f"<h1>{len(lines):,} machine{'s' * (len(lines) != 1)}</h1>"
         f"<p>{' '.join(_badge(state, f'{count} {state}') for state, count in counts.items())}</p>"
-        "<table><tr><th>Machine<th>State<th>Open events<th>Score ÷ threshold<th>Lately</tr>"
+        "<table><tr><th>Machine<th>State<th>Open incidents<th>Score ÷ threshold<th>Lately</tr>"
         f"{''.join(map(_row, lines))}</table></html>"
     )
 
 
 def _line(watch: Watch) -> Line:
     found = watch.stream.open_events
-    events = [(e.message, iso(e.start_s) or f"row {e.start_row:,}") for e in found]
+    events = []
+    for incident in dict.fromkeys(event.incident for event in found):
+        own = [event for event in found if event.incident == incident]
+        first, lead = min(own, key=lambda e: e.start_row), max(own, key=lambda e: e.kind)
+        events.append((lead.message, iso(first.start_s) or f"row {first.start_row:,}"))
     events += [
         (r["message"], r["start"])
         for r in list(watch.journal.open.values())

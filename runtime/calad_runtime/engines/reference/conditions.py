@@ -37,7 +37,7 @@ class Conditions:
 
     @property
     def is_marked(self) -> bool:
-        return np.count_nonzero(self.born_step) > len(self.events) or self.is_accepted.any()
+        return bool(np.count_nonzero(self.born_step) > len(self.events) or self.is_accepted.any())
 
     def step(
         self,
@@ -127,12 +127,13 @@ class Conditions:
             if any(not self._reads(own, signal) and self._spills(own, signal) for own in sources):
                 totals[channel] *= EXPLAINED
         first, *others = sorted(totals, key=lambda channel: (-totals[channel], channel))
-        return [largest[first]] + [
+        named = [
             largest[channel]
             for channel in others
             if totals[channel] > SPILL_SHARE * totals[first]
             or not self._reads(largest[channel], largest[first])
-        ][: MOST_BLAMED - 1]
+        ]
+        return [largest[first], *named][:MOST_BLAMED]
 
     def _update(
         self,

@@ -36,7 +36,7 @@ class Incidents:
         return event
 
     def _join(self, event: Event) -> int:
-        """The open condition of its only channel; else what went on just now, there or from the same moment."""
+        """That of its only channel's open condition; else of what just began, or went on there."""
         row, channels = event.start_row, [self._names.index(name) for name in event.channels]
         incident = int(self.of_condition[channels[0]]) if len(channels) == 1 else 0
         is_near = row <= self.first_row + self._window or self.latest_names[channels[:1]].any()
@@ -68,8 +68,8 @@ class Events:
         self.blame = np.zeros(len(names), np.float32)  # the highest contributions so far
 
     def alarm(self, moment: Moment, score: float, threshold: float, contribution: Singles) -> None:
-        peak = at("peak", moment) | {"peak_score": score, "threshold": threshold}
-        peak["learnt"] = threshold / self._base
+        peak = at("peak", moment)
+        peak |= {"peak_score": score, "threshold": threshold, "learnt": threshold / self._base}
         if self.open is None:
             self.blame[:] = contribution
             ends = at("start", moment) | at("end", moment)

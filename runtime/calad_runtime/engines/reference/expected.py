@@ -25,7 +25,8 @@ class Tables:
     """A model's signals as arrays, shared by its streams."""
 
     def __init__(self, spec: Spec) -> None:
-        assert (watched := spec.watched) is not None
+        watched = spec.watched
+        assert watched is not None
         self.watched, each, count = watched, watched.each, len(spec.channels)
         self.horizon_steps = np.array(horizon_steps(watched.horizons), np.float64)[:, None]
         # Per channel

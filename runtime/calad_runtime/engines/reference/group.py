@@ -226,7 +226,8 @@ class Group:
 
     def _own(self) -> Iterator[tuple[str, list[Any]]]:
         """The parts that each stream has for itself."""
-        yield from {"events": self.events, "incidents": self.incidents}.items()
+        yield "events", self.events
+        yield "incidents", self.incidents
         if self.judges:
             yield "judge", self.judges
             for name in ("expected", "limits", "conditions", "thresholds", "labels"):

@@ -53,7 +53,8 @@ class Judge:
 
         scores = np.where(columns.marked, 0, columns.score).tolist()
         thresholds = self.thresholds.of(columns.score, columns.contribution).tolist()
-        news, gaps = is_new[:, self._tables.monitored].any(axis=1).tolist(), restarts.tolist()
+        news = np.asarray(is_new[:, self._tables.monitored].any(axis=1)).tolist()
+        gaps = restarts.tolist()
         for i, score in enumerate(scores):
             columns.label[i], columns.threshold[i] = self.labels.judge(
                 self.ticks + i, score, thresholds[i], has_news=news[i], follows_gap=gaps[i]
