@@ -1,6 +1,7 @@
 """The C interface, called as a C program would; and the Python reference to hold it against."""
 
 import ctypes
+import re
 from ctypes import POINTER, byref, c_double, c_float, c_int, c_size_t, c_void_p
 
 import numpy as np
@@ -106,12 +107,10 @@ def sketch(e):
 def assert_same_events(found, expected):
     assert len(found) == len(expected)
     for own, other in zip(found, expected, strict=True):
-        assert vars_of(own) == pytest.approx(vars_of(other), rel=2e-3, abs=1e-6)
-
-
-def vars_of(event):
-    fields = {name: getattr(event, name) for name in event.__slots__}
-    return fields | {"channels": str(event.channels), "peak_row": 0, "peak_s": 0}
+        for name in set(own.__slots__) - {"peak_row", "peak_s"}:  # equal peaks tip by rounding
+            value = getattr(other, name)
+            is_size = isinstance(value, float) and not name.endswith("_s")
+            assert getattr(own, name) == (pytest.approx(value, 2e-3, 1e-6) if is_size else value)
 
 
 def assert_as_python(reference, model, values, restart_row, kernel=None, times_s=None, **options):
@@ -134,7 +133,7 @@ def assert_as_python(reference, model, values, restart_row, kernel=None, times_s
     ):
         np.testing.assert_allclose(own[:2], other[:2], atol=1)
         assert (set(own[2]), *own[3:6]) == (set(other[2]), *other[3:6])
-        if own[3] and len(other[6]) < 80:  # beyond that, a huge number's last digits differ
+        if own[3] and not re.search(r"\d{7}", other[6]):  # a huge number's last digits differ
             assert own[6] == other[6]
     return expected
 

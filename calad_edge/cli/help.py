@@ -11,7 +11,7 @@ TAKES = {
     "NUMBER": "sensitivity gpus",
     "PATH": "output events labels data work",
     "COLUMN": "time_column label_column keep by",
-    "VALUE": "missing",
+    "VALUE": "missing bad_status",
     "default|paper": "preset",
     "auto|cpu|cuda": "device",
     "dmy|mdy|ymd": "date_order",

@@ -79,6 +79,7 @@ READING_HELP = {
     "label_column": "The column that marks anomalous rows.",
     "keep": "Use this column as a channel, whatever it looks like.",
     "missing": "An error code, which counts as a missing value. none: look for no codes.",
+    "bad_status": "A status or quality code that makes the value beside it count as missing.",
     "by": "The column that names each row's machine. Each is then a recording.",
 }
 
@@ -89,7 +90,7 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
     parameters = [p for p in signature.parameters.values() if p.name != "reading"]
     for name, text in READING_HELP.items():
         option = typer.Option(help=text, rich_help_panel="Reading data (rarely needed)")
-        kind: Any = list[str] | None if name in ("keep", "missing") else str | None
+        kind: Any = list[str] | None if name in ("keep", "missing", "bad_status") else str | None
         parameters.append(
             inspect.Parameter(
                 name,

@@ -41,6 +41,7 @@ class Seen(NamedTuple):
 class Scorer(nn.Module):
     """The `paper` preset, and the default one of format 1. `ChannelScorer` builds on it."""
 
+    is_wide = False  # for pickles from before it
     centre: Tensor
     gain: Tensor
     absent_mean: Tensor

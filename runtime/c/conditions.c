@@ -6,6 +6,7 @@
 
 #define STILL_SIZE 1e6
 #define EXPLAINED 0.1
+#define ACCEPTED_REACH 1.5
 #define SPILL_SHARE 0.3
 
 static int is_out(const calad_stream *s, int32_t signal) { return s->horizon[signal] != NONE; }
@@ -62,9 +63,23 @@ static void review(calad_stream *s, int32_t signal) {
     }
 }
 
+/* Whether it is no more than what an accepted change spills into it. */
+static int follows_accepted(const calad_stream *s, int32_t signal) {
+    const double *baselines = s->averages + (size_t)s->model->pace.horizons * s->model->signal_count;
+    for (int32_t source = 0; source < s->model->signal_count; source++)
+        if (s->is_accepted[source] && s->signals[source].kind == LEVEL && s->signals[signal].kind == LEVEL && reads(s, signal, source) &&
+            fabs(s->before[signal] + s->offset[signal]) < weight_of(s, signal, target_of(s, source)) * fabs(baselines[source]) * ACCEPTED_REACH)
+            return 1;
+    return 0;
+}
+
 static void admit(calad_stream *s, int32_t signal) {
     int64_t best = NONE;
-    if (s->slot_of[target_of(s, signal)] != NONE) return;
+    if (!is_out(s, signal) || s->slot_of[target_of(s, signal)] != NONE) return;
+    if (follows_accepted(s, signal)) {
+        calad_rebase(s, signal, 0);
+        return;
+    }
     for (int32_t other = 0; other < s->model->signal_count; other++) {
         const int64_t slot = s->slot_of[target_of(s, other)];
         if (is_out(s, other) && slot != NONE &&
@@ -101,11 +116,11 @@ static int is_explained(const calad_stream *s, int32_t signal) {
 }
 
 /* Writes each named channel's largest signal, the most to blame first, and returns their number.
- * A channel with no signal out leaves the slot. */
+ * A channel with no signal out in the slot has NONE in `totals`. */
 static int32_t rank(calad_stream *s, int32_t slot, int32_t *named) {
     const int32_t channels = s->model->n.channels;
     int32_t count = 0, members = 0;
-    for (int32_t c = 0; c < channels; c++) s->largest[c] = NONE;
+    for (int32_t c = 0; c < channels; c++) s->totals[c] = s->largest[c] = NONE;
     for (int32_t i = 0; i < s->model->signal_count; i++) {
         const int32_t c = target_of(s, i);
         if (!is_out(s, i) || s->slot_of[c] != slot) continue;
@@ -114,7 +129,6 @@ static int32_t rank(calad_stream *s, int32_t slot, int32_t *named) {
         if (s->largest[c] == NONE || size_of(s, i) > size_of(s, s->largest[c])) s->largest[c] = i;
     }
     for (int32_t c = 0; c < channels; c++) {
-        if (s->slot_of[c] == slot && s->largest[c] == NONE) s->slot_of[c] = NONE;
         if (members > 1 && s->largest[c] != NONE && is_explained(s, s->largest[c]))
             s->totals[c] *= EXPLAINED;
     }
@@ -129,6 +143,18 @@ static int32_t rank(calad_stream *s, int32_t slot, int32_t *named) {
         s->largest[best] = NONE;
     }
     return count;
+}
+
+/* A level that reads the channel at fault yields to its channel's other opinion. */
+static void clear_spills(calad_stream *s, int32_t slot) {
+    int32_t named[CALAD_MOST_BLAMED];
+    const int32_t count = rank(s, slot, named) ? s->model->signal_count : 0;
+    for (int32_t i = 0; i < count; i++) {
+        if (!is_out(s, i) || s->signals[i].kind != LEVEL || !reads(s, i, named[0])) continue;
+        for (int32_t other = 0; other < count && is_out(s, i); other++)
+            if (target_of(s, other) == target_of(s, i) && s->signals[other].kind == LEVEL && weight_of(s, other, target_of(s, i)) == 0 && !reads(s, other, named[0]))
+                calad_withdraw(s, i);
+    }
 }
 
 static double within_turn(double value, double turn) {
@@ -210,6 +236,8 @@ static void end(calad_stream *s, int32_t slot, moment now) {
 static void update(calad_stream *s, int32_t slot, moment now) {
     int32_t named[CALAD_MOST_BLAMED];
     const int32_t count = rank(s, slot, named);
+    for (int32_t c = 0; c < s->model->n.channels; c++)
+        if (s->slot_of[c] == slot && !(s->totals[c] >= 0)) s->slot_of[c] = NONE;
     const int is_told = s->events[slot].is_open != 0;
     if (count && !calad_is_accepted(s, named[0], s->before[named[0]] + s->offset[named[0]])) {
         describe(s, slot, named, count, now);
@@ -238,6 +266,8 @@ void calad_conditions(calad_stream *s, moment now) {
     if (!s->has_condition && !s->is_marked && !s->gone_out_count) return;
     for (int32_t i = 0; s->is_marked && i < s->model->signal_count; i++)
         if (s->is_accepted[i]) review(s, i);
+    for (int32_t slot = 0; slot < s->model->n.channels; slot++)
+        if (s->born_step[slot]) clear_spills(s, slot);
     admit_largest_first(s);
     for (int32_t slot = 0; slot < s->model->n.channels; slot++)
         if (s->born_step[slot]) update(s, slot, now);

@@ -6,7 +6,7 @@
 
 #define LEAST_SHARE 0.4F
 #define FOR_EVER (-NEVER)
-enum { QUIET_ROWS = 16 };
+enum { QUIET_ROWS = 16, LINK_WINDOWS = 4 };
 
 static void publish(const record *from, calad_event *event, calad_details *details) {
     const int is_condition = from->cause != 0;
@@ -51,7 +51,7 @@ static int64_t join(calad_stream *s, const record *event) {
     for (int i = 0; i < CALAD_MOST_BLAMED && event->channels[i] >= 0; i++)
         s->latest_names[(int)event->channels[i]] = 1;
     if (event->cause != 0 && first != NONE) s->of_condition[first] = incident;
-    const int64_t lapses = event->cause == 0 ? FOR_EVER : row + window;
+    const int64_t lapses = event->cause == 0 ? FOR_EVER : row + LINK_WINDOWS * window;
     now->until_row = now->until_row > lapses ? now->until_row : lapses;
     return incident;
 }
@@ -65,7 +65,7 @@ void calad_tell(calad_stream *s, record *event) {
         for (int32_t c = 0; c < s->model->n.channels; c++)
             if ((double)s->of_condition[c] == event->incident) s->of_condition[c] = 0;
     } else if (s->now->until_row == FOR_EVER) {
-        s->now->until_row = (int64_t)event->end_row + s->model->n.window;
+        s->now->until_row = (int64_t)event->end_row + (int64_t)LINK_WINDOWS * s->model->n.window;
     }
     add_news(s, event);
     if (helpers->on_event)

@@ -77,11 +77,16 @@ static void leave(calad_stream *s, int32_t i, int64_t horizon) {
     s->gone_out[s->gone_out_count++] = i;
 }
 
+/* It is as it was before it went out. */
+void calad_withdraw(calad_stream *s, int32_t signal) {
+    s->horizon[signal] = NONE;
+    for (int64_t h = 0; h <= s->first_horizon[signal]; h++) s->averages[place(s, h, signal)] = s->before[signal];
+}
+
 static void come_back(calad_stream *s, int32_t i) {
     const int64_t horizon = s->first_horizon[i];
     const size_t at = place(s, horizon, i);
-    s->horizon[i] = NONE;
-    for (int64_t h = 0; h <= horizon; h++) s->averages[place(s, h, i)] = s->before[i];
+    calad_withdraw(s, i);
     const double most = smaller(MOST_LESSON * calad_limit(s, horizon, i) * s->strictness,
                                 MOST_LEARNT * s->trained[at]);
     if (s->follows) s->tails[at] = larger(s->tails[at], smaller(LESSON * s->peak[i], most));

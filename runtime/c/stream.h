@@ -204,6 +204,7 @@ void calad_thresholds_resume(calad_stream *s);
 void calad_conditions_resume(calad_stream *s);
 void calad_forget_limits(calad_stream *s);
 double calad_limit(const calad_stream *s, int64_t horizon, int32_t signal);
+void calad_withdraw(calad_stream *s, int32_t signal);
 void calad_rebase(calad_stream *s, int32_t signal, int widens);
 int calad_is_accepted(const calad_stream *s, int32_t signal, double deviation);
 int calad_has_bands(const calad_stream *s);

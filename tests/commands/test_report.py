@@ -41,7 +41,7 @@ def test_choosing_an_event_shows_its_channels_and_names_stay_text(cli, tmp_path,
     cli("train", "normal.csv", "--max-steps", 100)
     cli("report", "model", "data.csv", "-o", "report.html")
     page = browse(tmp_path / "report.html")
-    assert page.inner_text("h1") == "2 events in data.csv"
+    assert page.inner_text("h1") == "2 incidents in data.csv"
     page.locator("#events tbody tr").nth(1).click()
     assert page.locator("#channels .annotation-text").first.text_content() == HOSTILE
     assert page.locator("img").count() == 0 and page.locator("#map .point").count() > 100
@@ -85,7 +85,7 @@ def test_an_open_condition_leads_and_repeats_are_one_line(cli, tmp_path, browse)
 def test_calm_data_without_times_has_a_report_too(cli, model, tmp_path, browse):
     (tmp_path / "data.csv").write_text(as_csv(pump(35)))
     cli("report", "model/model.onnx", "data.csv")
-    assert browse(tmp_path / "report.html").inner_text("h1") == "No events in data.csv"
+    assert browse(tmp_path / "report.html").inner_text("h1") == "No incidents in data.csv"
 
 
 @given(rows=st.integers(1, 5000), place=st.floats(0, 1), sign=st.sampled_from([-1, 1]))

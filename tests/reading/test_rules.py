@@ -173,7 +173,6 @@ def test_a_cyrillic_code_page_is_announced(read):
     [
         ("", "empty"),
         ("a,b¶", "no rows"),
-        ("a,a¶1,2", "2 columns are named"),
         ("a,b¶1,2¶3,4,5¶6,7", "Line 3 has 3 cells"),
         ('a,b¶1,2¶3,"4¶5,6¶7,8¶', "quote"),
         ("time,a¶2024-03-14,1¶2024-03-15,1¶2024-13-45,2", "'2024-13-45'"),

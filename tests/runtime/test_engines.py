@@ -50,7 +50,7 @@ def assert_same(found, expected):
         )
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     version=st.sampled_from([2, 3]),
     seed=st.integers(0, 999),

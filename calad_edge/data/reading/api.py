@@ -26,7 +26,7 @@ AS_SAVED = ReadOptions()
 def read_table(source: Any, options: ReadOptions = AS_SAVED) -> Table:
     """A file, folder, glob, data frame or array, as one table."""
     _refuse_by(options)
-    tables = named_by_source([Reader(part, options).table() for part in _parts(source)])
+    tables = named_by_source(_tables(_parts(source), options))
     return tables[0] if len(tables) == 1 else join(tables, str(source))
 
 
@@ -44,9 +44,7 @@ def read_recordings(sources: Sequence[Any], options: ReadOptions = AS_SAVED) -> 
     """One table per file, for training. Files that each hold other channels are one recording."""
     _refuse_by(options)
     tables = list(
-        named_by_source(
-            [Reader(part, options).table() for source in sources for part in _parts(source)]
-        )
+        named_by_source(_tables([part for source in sources for part in _parts(source)], options))
     )
     names = [plain(name) for table in tables for name in table.names]
     if (
@@ -71,6 +69,16 @@ def read_machines(sources: Sequence[Any], options: ReadOptions) -> dict[str, Tab
     return {
         machine: own[0] if len(own) == 1 else join(own, machine) for machine, own in found.items()
     }
+
+
+def _tables(parts: list[Any], options: ReadOptions) -> list[Table]:
+    """A channel keeps the unit that it has in the first file."""
+    tables = []
+    for part in parts:
+        tables.append(table := Reader(part, options).table())
+        units = (table.reading or {}).get("units", {})
+        options = replace(options, units={**units, **(options.units or {})})
+    return tables
 
 
 def _split(grid: Grid, by: str) -> dict[str, Grid]:

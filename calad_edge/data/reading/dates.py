@@ -20,9 +20,11 @@ from calad_runtime.sources.stamps import (
     STAMP_PATTERN,
     days_of,
     offset_s_of,
+    written_out,
 )
 
 NO_TIME = np.iinfo(np.int64).min
+TO_CLOCK, MOST_OFFSETS = r"(:\d\d)-(\d\d?:\d\d(?::\d\d)?) *$", 3
 DAY_NS = 86_400 * NANOSECONDS
 
 
@@ -42,7 +44,7 @@ class Stamps(NamedTuple):
 
 
 def looks_like_time(cell: str) -> bool:
-    found = STAMP_PATTERN.match(cell)
+    found = STAMP_PATTERN.match(written_out(cell) if " " in cell or ":" in cell else cell)
     is_clock = bool(re.match(r"\d\d?:\d\d", cell))
     return bool(found and (found["date"] or is_clock)) or bool(
         re.fullmatch(
@@ -52,6 +54,9 @@ def looks_like_time(cell: str) -> bool:
 
 
 def parse_stamps(column: Column) -> Stamps:
+    ends = (re.search(TO_CLOCK, str(cell)) for cell in column[:100].to_pylist())
+    if len({end[2] for end in ends if end}) > MOST_OFFSETS:  # 08:00-08:15 is no zone's offset
+        column = pc.replace_substring_regex(column, TO_CLOCK, r"\1")
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         try:  # ISO 8601 throughout, which Arrow reads fastest. A failed cast is slow, so try one.
             column[:1].cast(kind)
@@ -60,8 +65,8 @@ def parse_stamps(column: Column) -> Stamps:
         except pa.ArrowInvalid:
             continue
     cells = pc.utf8_trim_whitespace(column)
-    for pattern, written_out in COMPACT:
-        cells = pc.replace_substring_regex(cells, pattern, written_out)
+    for pattern, plainly in COMPACT:
+        cells = pc.replace_substring_regex(cells, pattern, plainly)
     parts = pc.extract_regex(cells.fill_null(""), STAMP)
     field = {kind.name: pc.struct_field(parts, kind.name).fill_null("") for kind in parts.type}
 

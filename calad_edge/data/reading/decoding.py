@@ -115,9 +115,7 @@ class TextFile:
 
 def check_unpacked(unpacked_bytes: int, packed_bytes: int, most: int = MOST_UNPACKED_BYTES) -> None:
     if unpacked_bytes > min(most, 2**28 + MOST_PACKING_RATIO * packed_bytes):
-        raise InputError(
-            "It unpacks to more than the limit. Unpack it first, split it, or export it as Parquet."
-        )
+        raise InputError("It unpacks to more than the limit. Split it, or save it as plain CSV.")
 
 
 def _check_gzip(path: Path) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import takewhile
 from typing import NamedTuple
 
 from calad_edge.data.reading.dates import looks_like_time
@@ -19,6 +19,7 @@ UNIT = re.compile(
     r"|deg ?[cf]?|min|h|units?|state|smp|avg|max|tot|ts|rn|utc|float\d*|double|int\d*"
     r"|str(ing)?|bool"
 )
+MOST_TITLE_ROWS = 40
 
 
 class Header(NamedTuple):
@@ -65,18 +66,29 @@ def find_header(rows: list[list[str]]) -> Header:
     def is_heading(i: int) -> bool:
         return not is_data(i) and count(i, "text") > len(valued) / 2 and rows[i] not in rows[:i]
 
-    def is_title(i: int, following: int) -> bool:
-        """A date or a number in a title looks like data too, but the names are still to come."""
-        is_partial = len(valued) > 1 and count(i, "number", "time") < len(valued)
-        return is_partial and is_heading(following)
+    def is_partial(i: int) -> bool:
+        return len(valued) > 1 and count(i, "number", "time") < len(valued)
 
-    pairs = pairwise([*filled, filled[-1]])
-    first = next((i for i, following in pairs if is_data(i) and not is_title(i, following)), None)
+    def is_misfit(i: int) -> bool:
+        """Words among its numbers, and another length than all rows of data."""
+        return (
+            not timed
+            and count(i, "text") > 0
+            and {len(rows[j]) for j in body} == {width} != {len(rows[i])}
+        )
+
+    def is_title(place: int) -> bool:
+        """A date or a number in a title looks like data too, but the names are still to come."""
+        is_named = any(map(is_heading, filled[:place]))
+        ahead = takewhile(is_partial, filled[place:][: 2 if is_named else MOST_TITLE_ROWS])
+        return any(map(is_heading, ahead)) or (not is_named and is_misfit(filled[place]))
+
+    first = next((i for place, i in enumerate(filled) if is_data(i) and not is_title(place)), None)
     if first is None:
         return _text_only(rows, filled)
     if first == filled[0] and _numbers_the_columns(rows[first], rows[body[-1]]):
         return Header([""] * width, first + 1, ["Row 1 only numbers the columns."])
-    above = [i for i in filled if i < first]
+    above = [i for i in filled if i < first and not (is_data(i) and is_misfit(i))]
     while (
         above
         and not timed

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from calad_edge.data.table import Table
 from calad_runtime.errors import InputError
-from calad_runtime.model.spec import plain
+from calad_runtime.model.spec import plain, told_apart
 
 
 def stack(tables: list[Table]) -> Table:
@@ -81,11 +80,12 @@ def join_clocks(parts: Sequence[Table], source: str) -> Table:
         parts = [
             replace(p, names=tuple(f"channel_{next(numbers)}" for _ in p.names)) for p in parts
         ]
-    for name, count in Counter(name for part in parts for name in part.names).most_common(1):
-        if count > 1:
-            raise InputError(
-                f"{source}: {count} columns are named {name!r}. Give each its own name."
-            )
+    names = iter(told_apart([name for part in parts for name in part.names]))
+    renamings = [{name: next(names) for name in part.names} for part in parts]
+    parts = [
+        replace(p, names=tuple(new.values()), states={new[n]: own for n, own in p.states.items()})
+        for p, new in zip(parts, renamings, strict=True)
+    ]
     notes = (*parts[0].notes, f"Layout: {len(parts)} time columns, joined by time.")
     warnings = tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
     return replace(join(parts, source), notes=notes, warnings=warnings, of_input=None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,7 @@ from calad_runtime.arrays import Floats
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import NO_VALUE, SWITCH_WORDS
 from calad_runtime.model.spec import plain
+from calad_runtime.sources.units import LIMIT_SIGN, WITH_ANY_UNIT, factor
 
 MOST_STATES = 64
 EXPONENT = r"([eE][+-]?\d+)?"
@@ -40,14 +41,18 @@ def marks_shown(column: Column) -> set[str]:
 class Numbers:
     """Reads one file's columns, block after block, and remembers what it has decided."""
 
-    def __init__(self, decimal: str | None, suggested: str | None) -> None:
+    def __init__(
+        self, decimal: str | None, suggested: str | None, units: Mapping[str, str] | None = None
+    ) -> None:
+        self._usual_units = units or {}
         self._given, self._suggested = decimal, suggested
         self.decimal = decimal  # the file's, once a comma has made it matter
         self.states: dict[str, list[str]] = {}
         self.free_text: set[str] = set()
         self.unreadable: dict[str, Counter[str]] = {}
         self._numeric: set[str] = set()
-        self._units: dict[str, str] = {}
+        self.units: dict[str, str] = {}
+        self.notes: dict[tuple[str, str], str] = {}
 
     def read(self, columns: dict[str, Column]) -> dict[str, Floats]:
         values = {name: _plain_numbers(column) for name, column in columns.items()}
@@ -67,14 +72,16 @@ class Numbers:
         return result
 
     def _decide(self, columns: list[Column], doubtful: Iterable[Column]) -> None:
-        with_comma = (c.filter(matches(c, r"\s*[(+−-]?[\d. ]*,\d+\S*( \S+)?\s*")) for c in doubtful)
+        with_comma = (
+            c.filter(matches(c, r"\s*[<>≤≥]? ?[(+−-]?[\d. ]*,\d+\S*( \S+)?\s*")) for c in doubtful
+        )
         if (
             example := next((cells[0].as_py() for cells in with_comma if len(cells)), None)
         ) is None:
             return
         shown = set().union(
             *(
-                marks_shown(pc.replace_substring_regex(c, r" ?[%°].?$| [^\d\s]\S*$", ""))
+                marks_shown(pc.replace_substring_regex(c, rf"{LIMIT_SIGN}| ?[^\d\s.,]\S*$", ""))
                 for c in columns
             )
         )
@@ -97,20 +104,24 @@ class Numbers:
                 self._numeric.update([name] if (~left).any() else [])
                 values[left] = self._odd_cells(name, found, which, unknown)
                 return values
-            units = {
-                match and match["unit"]
-                for match in (WITH_UNIT.fullmatch(found[i]) for i in np.flatnonzero(unknown))
-            }
-            if len(units) == 1 and None not in units and name not in self._units:
-                self._units[name] = str(units.pop())
+            if name not in self.units and (unit := _unit_of(column.filter(left))):
+                self.units[name] = self._usual_units.get(name, unit)
                 return self._careful(name, column)
         return self._as_states(name, column)
 
     def _written(self, name: str, column: Column) -> Floats:
         cells = pc.replace_substring(pc.utf8_trim_whitespace(column), "−", "-")
         cells = pc.replace_substring_regex(cells, BOOKKEEPERS_MINUS, r"-\1\2")
-        if name in self._units:
-            cells = pc.replace_substring(cells, self._units[name], "")
+        if matches(cells, LIMIT_SIGN + r"[-.,]?\d.*").any():
+            cells = pc.replace_substring_regex(cells, LIMIT_SIGN, "")
+            self.notes[name, "limit"] = f"{name!r}: a cell such as <0.5 counts as its limit, 0.5."
+        factors = np.ones(len(column))
+        if wanted := self.units.get(name):
+            parts = pc.extract_regex(cells, WITH_ANY_UNIT)
+            units, which = words(pc.struct_field(parts, "unit"))
+            factors = np.array([factor(unit or wanted, wanted) for unit in units])[which]
+            cells = pc.coalesce(pc.struct_field(parts, "number"), cells)
+            self.notes[name, "unit"] = f"{name!r}: in {wanted}."
         mark = self.decimal or "."
         if mark == "," and not self._given and marks_shown(cells) == {"."}:
             mark = "."
@@ -120,7 +131,7 @@ class Numbers:
         )
         values = np.full(len(column), np.nan)
         values[fits] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
-        return values
+        return values * factors
 
     def _odd_cells(
         self, name: str, found: list[str], which: np.ndarray, unknown: np.ndarray
@@ -160,6 +171,24 @@ class Numbers:
             self.unreadable[name] = Counter(self.states.pop(name)[:1])
             return np.full(len(column), np.nan)
         return np.array([known.get(plain(word), np.nan) for word in found], np.float64)[which]
+
+
+def _unit_of(column: Column) -> str | None:
+    """The unit that most cells can be given in, unless they could be states such as 1A and 2B."""
+    found, which = words(pc.replace_substring_regex(column, LIMIT_SIGN, ""))
+    counts: Counter[str] = Counter()
+    for word, count in zip(found, np.bincount(which).tolist(), strict=True):
+        if not NO_VALUE.fullmatch(plain(word)):
+            counts[match["unit"] if (match := re.match(WITH_ANY_UNIT, word)) else ""] += count
+    commonest = max(counts, key=lambda unit: (unit != "", counts[unit]))
+    alike = [unit for unit in counts if unit and factor(unit, commonest) > 0]
+    share = sum(counts[unit] for unit in alike) / counts.total()
+    is_measured = len(found) > MOST_STATES or any(re.search(r"\d[.,]\d", word) for word in found)
+    return (
+        min(alike, key=lambda unit: (len(unit), unit))
+        if share == 1 or (alike and is_measured and share > 0.2)
+        else None
+    )
 
 
 def _plain_numbers(column: Column) -> Floats | None:

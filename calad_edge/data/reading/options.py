@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
 
@@ -28,8 +28,10 @@ class ReadOptions:
     label_column: str | None = None
     keep: Sequence[str] = ()  # channels, however much they look like counters or labels
     missing: Sequence[str | float] = ()  # error codes; "none" also stops the search for others
+    bad_status: Sequence[str] = ()  # statuses that blank their value, besides the known ones
     by: str | None = None  # the column that names each row's machine
     usual_date_order: str | None = None  # the model's, for dates that do not settle it
+    units: Mapping[str, str] | None = None  # the model's, for cells that name theirs
 
     def __post_init__(self) -> None:
         choices = {
@@ -48,6 +50,7 @@ class ReadOptions:
                 raise InputError(
                     f"--missing is {code!r}. Give a number, as in --missing=-999, or none."
                 )
+        object.__setattr__(self, "bad_status", tuple(self.bad_status or ()))
         object.__setattr__(self, "keep", tuple(self.keep or ()))
         object.__setattr__(
             self, "separator", SEPARATOR_WORDS.get(self.separator or "", self.separator)
@@ -82,4 +85,6 @@ def as_trained(reading: ReadOptions, spec: Spec) -> ReadOptions:
         keep=(*reading.keep, *spec.names),
         timezone=reading.timezone or stored.get("timezone"),
         usual_date_order=stored.get("date_order"),
+        bad_status=reading.bad_status or stored.get("bad_status", ()),
+        units=stored.get("units"),
     )

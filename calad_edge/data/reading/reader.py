@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from calad_edge.data.messages import listed
-from calad_edge.data.reading.dates import NO_TIME, parse_stamps, with_colons
+from calad_edge.data.reading.dates import NO_TIME, parse_stamps
 from calad_edge.data.reading.evenness import even_share, flaws_of, strays
 from calad_edge.data.reading.grid import Block, Column, is_text, matches, some_columns, words
 from calad_edge.data.reading.interleaving import is_faster_than_stamps, names_sources, spread_out
@@ -24,22 +25,24 @@ from calad_edge.data.reading.roles import (
     anomalous,
     as_numbers,
     find_roles,
-    good_quality,
     own_clocks,
 )
 from calad_edge.data.reading.sources import explained, name_of, open_grid
+from calad_edge.data.reading.time_parts import joined
 from calad_edge.data.reading.times import read_times, settle_zone
 from calad_edge.data.table import NANOSECONDS, Table
-from calad_runtime.arrays import Floats, Ints
+from calad_runtime.arrays import Flags, Floats, Ints
 from calad_runtime.engines.reference.codes import as_codes
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import SWITCH_WORDS
 from calad_runtime.model.limits import MOST_CHANNELS
 from calad_runtime.model.spec import plain
+from calad_runtime.sources.statuses import MOST_CODES, Statuses
 
 SUMMARY = r"\s*((grand )?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|count|gesamt):?\s*"
 REMARK = r"```.*|#(group|datatype|default| .*)|\$RT_\w+\$|\*\*\*End_of.*"
 MOST_KEYS, MOST_PROBES, PROBED_ROWS = 40, 4, 2_000_000
+WHOLE_PARTS = {"time", "date", "clock"}
 MOST_LONG_CELLS = 1_000_000_000
 
 
@@ -63,7 +66,9 @@ class Reader:
                 return
             self.roles = find_roles(grid, self._sample, options)
             self._notes, self._warnings = list(grid.notes), grid.warnings + self.roles.warnings
-            self._numbers = Numbers(options.decimal, grid.decimal)
+            self._numbers = Numbers(options.decimal, grid.decimal, options.units)
+            self._statuses: dict[int, Statuses] = {}
+            self._blanked: Counter[str] = Counter()
             self._zoned = False
             self._settings = dict(grid.settings)
             self.times_ns = self._read_times()
@@ -146,8 +151,12 @@ class Reader:
             times_ns = (np.arange(rows) * grid.step_s * NANOSECONDS).round().astype(np.int64)
         elif columns:
             name = " + ".join(grid.names[i] or f"column {i + 1}" for i in columns)
+            parts = self.roles.time_parts
             cells = (
-                _date_and_clock([block[i] for i in columns]) for block in self._blocks(columns)
+                block[columns[0]]
+                if "time" in parts
+                else joined({p: block[parts[p]] for p in parts})
+                for block in self._blocks(columns)
             )
             options = replace(self._options, time_unit="s") if grid.start else self._options
             times_ns, self._zoned, form, settings = read_times(cells, name, options)
@@ -314,7 +323,7 @@ class Reader:
             values[np.isinf(values)] = np.nan
             for place, i in enumerate(roles.channels):
                 if (flags := roles.quality.get(i)) is not None:
-                    values[~good_quality(block[flags], self.grid.names[flags]), place] = np.nan
+                    values[self._is_bad(flags, block[flags]), place] = np.nan
             times_ns = None if self.times_ns is None else self.times_ns[first : first + len(values)]
             first += len(values)
             table = self._new_table(
@@ -329,6 +338,23 @@ class Reader:
             yield table
         if timeless:
             self._warnings.append(f"{timeless:,} row(s) have values but no time, and are left out.")
+
+    def _is_bad(self, number: int, column: Column) -> Flags:
+        name, (found, which) = self.grid.names[number], words(column)
+        statuses = self._statuses.setdefault(number, Statuses(name, self._options.bad_status))
+        statuses.see(found)
+        is_bad = np.array([statuses.is_bad(status) for status in found], bool)
+        self._blanked[name] += int(is_bad[which].sum())
+        if (
+            1
+            < len(kept := [own for own in np.compress(~is_bad, found).tolist() if own])
+            <= MOST_CODES
+        ):
+            self._warn(
+                f"Values are kept where {name!r} is {listed(sorted(kept), 6)}. If one of these "
+                "means a bad value, give it as --bad-status."
+            )
+        return is_bad[which]
 
     def _pivot(self) -> Table:
         """A long table: one row per tag and time."""
@@ -346,12 +372,7 @@ class Reader:
             )
         good = np.ones(len(cells), bool)
         if value in roles.quality:
-            flags = self.grid.names[roles.quality[value]]
-            good = good_quality(self.column(roles.quality[value]), flags)
-            if bad := int((~good[rows]).sum()):
-                self._warnings.append(
-                    f"{bad:,} value(s) count as missing, since {flags!r} marks them as bad."
-                )
+            good = ~self._is_bad(roles.quality[value], self.column(roles.quality[value]))
         usable = np.flatnonzero(good[rows])
         usable = usable[np.argsort(tag[usable], kind="stable")]
         of_tag = np.split(usable, np.searchsorted(tag[usable], np.arange(1, len(names))))
@@ -452,10 +473,14 @@ class Reader:
             f"{name!r} is read as text states, although cells such as {found[0][:30]!r} look like "
             "numbers."
             for name, found in table.states.items()
-            if sum(bool(re.search(r"\d[.,]\d|^\W*\d+\W*$", word)) for word in found)
-            > len(found) / 2
+            if sum(bool(re.search(r"\d[.,]\d|^\W*\d", word)) for word in found) > len(found) / 2
+        ]
+        unreadable += [
+            f"{count:,} value(s) count as missing, since {name!r} marks them as bad (see --keep)."
+            for name, count in (+self._blanked).items()
         ]
         notes = self._notes + (["Decimal mark: comma."] if self._numbers.decimal == "," else [])
+        notes += self._numbers.notes.values()
         return replace(
             table,
             notes=tuple(notes),
@@ -469,6 +494,9 @@ class Reader:
             **self._settings,
             "decimal": self._numbers.decimal,
             "time_columns": [names[i] for i in roles.time],
+            "time_parts": None if roles.time_parts.keys() <= WHOLE_PARTS else [*roles.time_parts],
+            "units": self._numbers.units,
+            "bad_status": list(self._options.bad_status),
             "quality": {names[own]: names[flags] for own, flags in roles.quality.items()},
             "long": [names[i] for i in (roles.tags[0], *roles.channels)] if roles.tags else None,
         }
@@ -478,15 +506,6 @@ class Reader:
 def _newest_first(times_ns: Ints) -> bool:
     steps = np.diff(times_ns)
     return bool((steps < 0).sum() > (steps > 0).sum())
-
-
-def _date_and_clock(columns: list[Column]) -> Column:
-    if len(columns) == 1:
-        return columns[0]
-    day = pc.replace_substring_regex(
-        pc.utf8_trim_whitespace(columns[0].cast(pa.string())), "[ T]00:00:00[.0]*$", ""
-    )
-    return pc.binary_join_element_wise(day, with_colons(columns[1]), " ")
 
 
 def _check_count(channels: int) -> None:

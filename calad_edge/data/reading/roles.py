@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
+from calad_edge.data.messages import listed
 from calad_edge.data.reading.dates import is_dotted_clock, looks_like_time, typical_cell
 from calad_edge.data.reading.grid import Block, Column, Grid, is_text, words
 from calad_edge.data.reading.numbers import Numbers
 from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.reading.time_parts import find_parts
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import NO_VALUE
-from calad_runtime.model.spec import plain
-from calad_runtime.sources.stamps import TIME_NAME
+from calad_runtime.model.spec import plain, told_apart
+from calad_runtime.sources.stamps import TIME_NAME, written_out
+from calad_runtime.sources.statuses import MOST_CODES, Statuses
 
 LABEL_NAME = re.compile(
     r"(is[ _]?)?(labels?|anomal(y|ies|ous)|attack|outlier|fault|failure)([ _]?(label|flag))?"
     r"|normal/attack|att_flag|ground[ _]?truth|class|y_true|attack lab(le|el).*"
 )
 LABEL_WORDS = {
-    *("label", "labels", "labelled", "labeled", "truth", "event", "attack", "outlier"),
-    *("anomaly", "anomalies", "anomalous", "abnormal", "fault", "faulty", "failure"),
+    *("label", "labels", "labelled", "labeled", "truth", "attack", "outlier"),
+    *("anomaly", "anomalies", "anomalous", "abnormal"),
 }
+PLANT_WORDS = {"event", "fault", "faulty", "failure"}  # with a part's name, these are signals
+FILLER_WORDS = {"is", "has", "true", "class", "type"}
 NOT_LABEL_WORDS = {
     *("no", "not", "ok", "count", "counter", "code", "id", "reset", "ack"),
     *("enable", "enabled", "relay", "current", "score"),
@@ -46,6 +50,7 @@ TAG_NAME = re.compile(
 )
 VALUE_NAME = re.compile(r"_?(var|tag|item|float|eng)?[ _]?(value|val|reading|wert)")
 QUALITY_NAME = re.compile(r"(quality|validity|valid|status)([ _]?(code|flag))?|q")
+OWNED_QUALITY = re.compile(r"(.+?)[ _.:]+(quality|validity)")
 NORMAL_WORDS = {
     "",
     "normal",
@@ -67,12 +72,16 @@ LEAST_COUNTED_ROWS = 20
 class Roles:
     """Column numbers."""
 
-    time: list[int]  # none, one, or a date and a clock time
+    time_parts: dict[str, int]  # none, a whole "time", or as `find_parts` names them
     label: int | None = None
     channels: dict[int, str] = field(default_factory=dict)
     quality: dict[int, int] = field(default_factory=dict)  # of a channel
     tags: list[int] = field(default_factory=list)  # of a long table: they name its one channel
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def time(self) -> list[int]:
+        return list(self.time_parts.values())
 
 
 def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
@@ -80,7 +89,7 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
     kept = set(map(plain, options.keep))
     free = [i for i, name in enumerate(names) if name not in kept]
     dated = [i for i in sample if _holds_times(sample[i])]
-    roles = Roles(time=_time_columns(grid, sample, dated, free, options))
+    roles = Roles(time_parts=_time_columns(grid, sample, dated, free, options))
     rest = [i for i in sample if i not in roles.time]
 
     labels = [i for i in rest if i in free and _is_label(grid.names[i], sample[i])]
@@ -88,11 +97,12 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
         labels.insert(0, named_column(grid, options.label_column, "--label-column"))
     roles.label = labels[0] if labels else None
     if _is_long(roles, names, sample, [i for i in rest if i not in dated + labels]):
+        roles.quality = {own: flags for own, flags in roles.quality.items() if flags in free}
         return roles
 
     left_out: dict[str, list[str]] = {}
     for i in rest:
-        owner = re.fullmatch(r"(.+?)[ _.:]+(quality|validity)", names[i])
+        owner = OWNED_QUALITY.fullmatch(names[i])
         if i == roles.label:
             why = "it holds labels"
         elif i in dated:
@@ -101,7 +111,9 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
             why = ""
         elif i in labels or OTHER_LABEL_NAME.fullmatch(names[i]):
             why = "it holds labels"
-        elif owner and owner[1] in names:
+        elif roles.time and TIME_NAME.fullmatch(names[i]) and re.search("start|end", names[i]):
+            why = "it holds times"
+        elif owner and owner[1] in names and _holds_flags(names[i], sample[i], options):
             roles.quality[names.index(owner[1])], why = i, "it holds quality flags"
         elif _is_counter(sample[i], names[i], has_header=any(names), is_first=i == 0):
             why = "it counts rows"
@@ -127,9 +139,19 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
         f"Not a channel, as {why} (see --keep): {', '.join(found)}."
         for why, found in left_out.items()
     ]
-    for name, count in Counter(roles.channels.values()).most_common(1):
-        if count > 1:
-            raise InputError(f"{count} columns are named {name!r}. Give each its own name.")
+    names_apart = told_apart(list(roles.channels.values()))
+    if renamed := [own for own in names_apart if own not in roles.channels.values()]:
+        roles.warnings.append(f"Columns share a name, so a suffix is added: {listed(renamed, 4)}.")
+    roles.channels = dict(zip(roles.channels, names_apart, strict=True))
+    for i in roles.channels.keys() & set(free):
+        if _may_be_label(grid.names[i], sample[i], PLANT_WORDS):
+            roles.warnings.append(
+                f"{grid.names[i]!r} is a channel. If it holds labels, give --label-column."
+            )
+        elif OWNED_QUALITY.fullmatch(names[i]) and 1 < len(sample[i].unique()) <= MOST_CODES:
+            roles.warnings.append(
+                f"{grid.names[i]!r} is a channel. If it flags bad values, give --bad-status CODE."
+            )
     return roles
 
 
@@ -158,19 +180,16 @@ def as_numbers(column: Column) -> Floats:
 
 def _time_columns(
     grid: Grid, sample: Block, dated: list[int], free: list[int], options: ReadOptions
-) -> list[int]:
+) -> dict[str, int]:
     if options.time_column:
-        return (
-            []
-            if plain(options.time_column) == "none"
-            else [named_column(grid, options.time_column, "--time-column")]
-        )
+        is_none = plain(options.time_column) == "none"
+        return {} if is_none else {"time": named_column(grid, options.time_column, "--time-column")}
     named = [i for i in free if TIME_NAME.fullmatch(plain(grid.names[i]))]
     cells = {i: typical_cell(sample[i]) for i in sorted({*dated, *named})}
     clocks = [
         i
         for i, cell in cells.items()
-        if re.match(r"\d\d?:", cell)
+        if re.match(r"\d\d?:", written_out(cell))
         or is_dotted_clock(sample[i])
         or (
             CLOCK_NAME.fullmatch(plain(grid.names[i]))
@@ -187,10 +206,12 @@ def _time_columns(
             or (i in dated and (":" not in cell or re.search("[ T]00:00:00[.0]*$", cell)))
         )
     ]
-    if clocks and days:
-        return [days[0], clocks[0]]
+    if (clocks and days) or not set(dated) - {*clocks, *days}:
+        first_day, first_clock = (next(iter(own), None) for own in (days, clocks))
+        if parts := find_parts(grid.names, sample, free, first_day, first_clock):
+            return parts
     if dated:
-        return [min(dated, key=lambda i: (i not in named, -len(sample[i].unique())))]
+        return {"time": min(dated, key=lambda i: (i not in named, -len(sample[i].unique())))}
     for i in named or ([0] if grid.names[0] == "" and is_text(sample[0]) else []):
         values = as_numbers(sample[i])
         steps = np.diff(values[np.isfinite(values)])
@@ -202,8 +223,8 @@ def _time_columns(
             sample[i]
         )
         if is_epoch or says_so or (runs_one_way and i in named and (i == 0 or steps.all())):
-            return [i]
-    return []
+            return {"time": i}
+    return {}
 
 
 def _repeats_a_day(sample: Block, cells: dict[int, str], clock: int) -> bool:
@@ -222,7 +243,7 @@ def own_clocks(grid: Grid, sample: Block, options: ReadOptions) -> list[list[int
         if (_holds_times(sample[i]) and not is_dotted_clock(sample[i]))
         or (TIME_NAME.fullmatch(stems[i]) and stems.count(stems[i]) > 1 and stems[i] != "t")
     ]
-    clock_like = [i for i in starts if re.match(r"\d\d?:", typical_cell(sample[i]))]
+    clock_like = [i for i in starts if re.match(r"\d\d?:", written_out(typical_cell(sample[i])))]
     if 0 < len(clock_like) < len(starts):
         starts = [i for i in starts if i not in clock_like]  # each belongs to the date before it
     filled = [i for i in sample if grid.names[i] or sample[i].null_count < len(sample[i])]
@@ -242,8 +263,16 @@ def _is_label(name: str, column: Column) -> bool:
     """A label's own name on whole numbers or words; or a longer name on a flag."""
     if LABEL_NAME.fullmatch(plain(name)):
         return _is_discrete(column)
-    parts = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    if not parts & LABEL_WORDS or parts & NOT_LABEL_WORDS:
+    is_plain = _words_of(name) <= PLANT_WORDS | FILLER_WORDS or "flag" in _words_of(name)
+    return _may_be_label(name, column, LABEL_WORDS | PLANT_WORDS if is_plain else LABEL_WORDS)
+
+
+def _words_of(name: str) -> set[str]:
+    return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def _may_be_label(name: str, column: Column, telling: set[str]) -> bool:
+    if not _words_of(name) & telling or _words_of(name) & NOT_LABEL_WORDS:
         return False
     found = set(map(plain, words(column)[0])) - {""}
     is_flag = found <= {"0", "1", "0.0", "1.0", "true", "false", "yes", "no"}
@@ -316,22 +345,11 @@ def anomalous(column: Column) -> Flags:
     )[which]
 
 
-def good_quality(column: Column, name: str) -> Flags:
-    """Words say so. Of numbers: OPC's 192 to 255; else 1 if "valid"; else the commonest."""
-    found, which = words(column)
-    codes = [
-        int(float(word)) if re.fullmatch(r"-?\d{1,18}(\.0*)?", word) else None for word in found
-    ]
-    if any(code is not None and 192 <= code <= 255 for code in codes):
-        good = [code is not None and 192 <= code <= 255 for code in codes]
-    else:
-        usual = (
-            1
-            if "valid" in plain(name) or not len(which)
-            else codes[int(np.bincount(which).argmax())]
-        )
-        good = [code is not None and code == usual for code in codes]
-    by_word = [
-        bool(re.fullmatch("|(good|ok|true|valid|yes|normal).*", plain(word))) for word in found
-    ]
-    return np.asarray((np.array(good, bool) | np.array(by_word, bool))[which], bool)
+def _holds_flags(name: str, column: Column, options: ReadOptions) -> bool:
+    """Words, or codes whose meaning is known. Other numbers may be a measured quality."""
+    found, statuses = words(column)[0], Statuses(name, options.bad_status)
+    statuses.see(found)
+    if not np.isfinite(as_numbers(column)).any() or statuses.is_opc:
+        return True
+    is_known = "valid" in name or any(map(statuses.is_bad, found))
+    return len(found) <= MOST_CODES and is_known and _is_discrete(column)

@@ -197,8 +197,12 @@ def _check_width(columns: int) -> None:
 def _parquet_grid(path: Path) -> Grid:
     try:
         names = pyarrow.parquet.read_schema(path).names
+        about = pyarrow.parquet.read_metadata(path)
     except OSError as error:
         raise ValueError(error) from error
+    groups = [about.row_group(i) for i in range(about.num_row_groups)]
+    unpacked_bytes = sum(max(g.total_byte_size, 8 * g.num_rows * g.num_columns) for g in groups)
+    check_unpacked(unpacked_bytes, path.stat().st_size)
 
     def blocks(wanted: Sequence[int]) -> Iterator[Block]:
         with pyarrow.parquet.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:

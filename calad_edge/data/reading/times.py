@@ -125,7 +125,7 @@ def _from_stamps(
         raise InputError(
             f"Some times in {name!r} name a zone and some do not. Write them all one way."
         )
-    if re.match(r"\d\d?:", example):  # clock times alone: a step back by half a day is midnight
+    if not found.dated[known].any():  # clock times alone: a step back by half a day is midnight
         times[known] += DAY_NS * np.cumsum(np.diff(times[known], prepend=0) < -DAY_NS // 2)
     form, settings = (ORDERS[order], {"date_order": order}) if differ else ("dates", None)
     return Times(np.r_[skipped, times], bool(zoned[known].any()), form, settings)
@@ -277,7 +277,9 @@ def settle_zone(times_ns: Ints, zone: str | None) -> Ints:
     """Wall-clock times, oldest first -> UTC. Their order tells autumn's two same hours apart."""
     if zone is None:
         steps = np.diff(times_ns)
-        for row in np.flatnonzero((steps < 0) & (steps >= -HOUR_NS))[:1000]:
+        is_hourly = len(steps) and (steps == HOUR_NS).mean() > 0.8  # then the hour comes twice
+        goes_back = (steps <= 0 if is_hourly else steps < 0) & (steps >= -HOUR_NS)
+        for row in np.flatnonzero(goes_back)[:1000]:
             after = pd.Timestamp(times_ns[row + 1])
             is_changeover = (
                 after.weekday() == 6 and after.month in (3, 4, 10, 11) and after.hour <= 3

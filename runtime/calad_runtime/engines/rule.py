@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from calad_runtime.model.spec import Choices, Spec
 
 Threshold = Literal["auto", "fixed"] | float
 
+DEAF = 10  # times the trained threshold
 RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
 LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts
 MOST_LEARNT = 3.0  # a condition's limit never grows beyond this many times the trained one
@@ -53,6 +55,12 @@ class AlarmRule:
     def of(cls, spec: Spec, choices: Choices) -> AlarmRule:
         sensitivity, threshold, false_alarms = choices
         check_budget(false_alarms)
+        if isinstance(threshold, int | float) and threshold > DEAF * spec.threshold:
+            warnings.warn(
+                f"The threshold {threshold:g} is over {DEAF} times the trained one, "
+                f"{spec.threshold:.3g}: hardly any anomaly will alarm.",
+                stacklevel=3,
+            )
         if spec.budget is None:
             if false_alarms is not None:
                 raise InputError(

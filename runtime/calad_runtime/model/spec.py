@@ -109,6 +109,18 @@ def plain(name: object) -> str:
     return " ".join(str(name).split()).casefold()
 
 
+def told_apart(names: Sequence[str]) -> list[str]:
+    """a, a, a -> a, a_2, a_3"""
+    taken, seen, result = set(names), set(), []
+    for name in names:
+        own, number = name, 1
+        while name and (own in seen or (number > 1 and own in taken)):
+            own = f"{name}_{(number := number + 1)}"
+        seen.add(own)
+        result.append(own)
+    return result
+
+
 def column_order(trained: Sequence[str], found: Sequence[str]) -> list[int]:
     """Where each trained channel is in `found`. Order, case and extra columns are free."""
     exact = {name: i for i, name in enumerate(found)}

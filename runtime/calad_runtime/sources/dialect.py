@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone
@@ -12,13 +11,21 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from calad_runtime.errors import InputError
-from calad_runtime.model.spec import plain
-from calad_runtime.sources.stamps import COMPACT, ORDERS, STAMP_PATTERN, days_of, offset_s_of
+from calad_runtime.sources.stamps import (
+    ORDERS,
+    STAMP_PATTERN,
+    clock_of,
+    date_of,
+    days_of,
+    offset_s_of,
+    written_out,
+)
+from calad_runtime.sources.statuses import Statuses
+from calad_runtime.sources.units import LIMIT_SIGN, WITH_ANY_UNIT, factor
 
 UNIT_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 EXCEL_DAY_OF_1970 = 25_569
 DIGIT_FORMS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-GOOD_WORD = re.compile(r"|(good|ok|true|valid|yes|normal|acquired).*")
 
 
 class Dialect:
@@ -26,8 +33,7 @@ class Dialect:
         self.reading = reading or {}
         self._order = self.reading.get("date_order")
         self._latest_s = -math.inf
-        self._codes: Counter[int] = Counter()
-        self._is_opc = False
+        self._statuses: dict[str, Statuses] = {}
         try:
             self._zone = ZoneInfo(self.reading["timezone"]) if "timezone" in self.reading else None
         except KeyError:
@@ -37,24 +43,27 @@ class Dialect:
             ) from None
 
     def is_good(self, quality: Any, name: str) -> bool:
-        """Words say so. Of numbers: OPC's 192 to 255; else 1 if "valid"; else the commonest."""
-        if isinstance(quality, bool) or quality is None:
-            return quality is not False
-        if not re.fullmatch(r"-?\d{1,18}(\.0*)?", str(quality)):
-            return bool(GOOD_WORD.fullmatch(plain(quality)))
-        code = int(float(quality))
-        if 192 <= code <= 255 or self._is_opc:
-            self._is_opc = True
-            return 192 <= code <= 255
-        if code in self._codes or len(self._codes) < 256:
-            self._codes[code] += 1
-        return code == (1 if "valid" in plain(name) else self._codes.most_common(1)[0][0])
+        if name not in self._statuses:
+            self._statuses[name] = Statuses(name, self.reading.get("bad_status", ()))
+        self._statuses[name].see([quality])
+        return not self._statuses[name].is_bad(quality)
+
+    def in_its_unit(self, given: Any, channel: str) -> Any:
+        """1.01 kW is 1010, where training had the channel in W."""
+        wanted = self.reading.get("units", {}).get(channel)
+        found = wanted and re.match(WITH_ANY_UNIT, re.sub(LIMIT_SIGN, "", str(given)))
+        if not found or math.isnan(scale := factor(found["unit"], wanted)):
+            return given
+        return scale * float(plain_number(found["number"], self.reading.get("decimal", ".")))
 
     def time_s(self, given: Any) -> float:
         """Raises ValueError."""
         if isinstance(given, datetime):
             return given.replace(tzinfo=given.tzinfo or timezone.utc).timestamp()
         text = str(given).strip()
+        if len(names := self.reading.get("time_parts", ())) == len(text.split()) > 1:
+            parts = dict(zip(names, text.split(), strict=True))
+            text = f"{parts.get('date') or date_of(parts)} {parts.get('clock') or clock_of(parts)}"
         if re.fullmatch(r"-?\d+([.,]\d+)?(e\+?\d+)?", text):
             time_s, is_zoned = self._from_number(text)
         else:
@@ -81,9 +90,7 @@ class Dialect:
         return number / per_second, True
 
     def _from_stamp(self, text: str) -> tuple[float, bool]:
-        for pattern, written_out in COMPACT:
-            text = re.sub(pattern, written_out, text)
-        found = STAMP_PATTERN.match(text)
+        found = STAMP_PATTERN.match(text := written_out(text))
         if (
             not found
             or not (found["date"] or ":" in text)
@@ -126,6 +133,7 @@ def plain_number(cell: str, decimal: str) -> str:
     if decimal == "." and cell.lstrip("-").replace(".", "", 1).isdecimal():
         return cell
     found = re.fullmatch(
+        rf"(?:{LIMIT_SIGN})?"
         r"\(?([+\-−]?[\d.,'’ \u00a0\u202f]*\d)([eE][+-]?\d+)?(\)|-| ?[%°]\w?| [^\d\s]\S{0,7})?",
         cell,
     )

@@ -18,11 +18,12 @@ from typing import IO, Any
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import NO_VALUE
 from calad_runtime.model.limits import MOST_LINE_BYTES
-from calad_runtime.model.spec import column_order, plain
+from calad_runtime.model.spec import column_order, plain, told_apart
 from calad_runtime.sources.dialect import plain_number
 from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice
 from calad_runtime.sources.payloads import NAME_KEYS, VALUE_KEYS, Payloads
 from calad_runtime.sources.stamps import SPACED_CELL
+from calad_runtime.sources.units import LIMIT_SIGN, WITH_ANY_UNIT
 
 MOST_TITLE_LINES, MOST_UNIT_LINES = 50, 3
 DIGIT = re.compile(r"[-+(]?\d")
@@ -88,7 +89,9 @@ class LineParser:
 
     def _fields(self, text: str) -> dict[str, str] | None:
         cells = _cells(text, self._separator)
-        may_be_header = self._header in (None, cells) or not any(map(DIGIT.match, cells))
+        may_be_header = self._header in (None, told_apart(cells)) or not any(
+            map(DIGIT.match, cells)
+        )
         if (may_be_header and self._takes_as_header(text)) or self._header is None:
             return None
         has_words = may_be_header and not all(NO_VALUE.fullmatch(plain(own)) for own in cells)
@@ -112,7 +115,16 @@ class LineParser:
             or plain(name) in VALUE_KEYS
             or [name] == self._payloads.dialect.reading.get("long", [])[1:]
         )
-        return plain_number(cell, self._decimal) if is_value else cell
+        units, channel = (
+            self._payloads.dialect.reading.get("units", {}),
+            self._payloads.channel_of(name),
+        )
+        needs_unit = (
+            units
+            and channel in (None, *units)
+            and re.match(WITH_ANY_UNIT, re.sub(LIMIT_SIGN, "", cell))
+        )
+        return plain_number(cell, self._decimal) if is_value and not needs_unit else cell
 
     def _takes_as_header(self, text: str) -> bool:
         stored, sought = self._payloads.dialect.reading, list(self._payloads.sought.values())
@@ -120,7 +132,9 @@ class LineParser:
             own: _cells(text, own)
             for own in dict.fromkeys([stored.get("separator", ","), *"\t;,| "])
         }
-        tries = {own: [GUARD.sub("", cell) for cell in cells] for own, cells in tries.items()}
+        tries = {
+            own: told_apart([GUARD.sub("", cell) for cell in cells]) for own, cells in tries.items()
+        }
         separator = max(
             tries,
             key=lambda own: (

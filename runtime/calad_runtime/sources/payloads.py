@@ -106,7 +106,7 @@ class Payloads:
             raise ValueError(f"{origin or 'a line'} holds no channel of the model; see --map")
         return [
             Message(
-                {channel: reading.value for channel, reading in found.items()},
+                {name: self.dialect.in_its_unit(own.value, name) for name, own in found.items()},
                 None if time in (None, "") else self.dialect.time_s(time),
                 single=bool(origin) and len(found) == 1,
                 bookmark=bookmark,
@@ -176,7 +176,7 @@ class Payloads:
         if shared := next((free[name] for name in QUALITY_KEYS if name in free), None):
             quality = dict.fromkeys(keys, shared) | quality
         return Layout(
-            times=self._time_keys(free),
+            times=self._time_keys(keys, free),
             value=value,
             names=[free[name] for name in (*long[:1], *NAME_KEYS) if name in free],
             quality=quality,
@@ -187,7 +187,9 @@ class Payloads:
             ],
         )
 
-    def _time_keys(self, free: dict[str, str]) -> list[str]:
+    def _time_keys(self, keys: tuple[str, ...], free: dict[str, str]) -> list[str]:
+        if len(self._time_names) > 1 and set(self._time_names) <= set(keys):
+            return list(self._time_names)  # as they are spelt: MM is not mm
         stored = [free[name] for name in map(plain, self._time_names) if name in free]
         named = [name for name in free if TIME_NAME.fullmatch(name) or name == "last_seen"]
         day, clock = (

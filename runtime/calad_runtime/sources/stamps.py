@@ -21,7 +21,13 @@ STAMP = (
     r"|[A-Z]{3,4})?)?$"
 )
 STAMP_PATTERN = re.compile(STAMP.replace(r"\x{202f}", "\u202f"))
+UNTIL = r"(?: - | ?[–—~] ?| to | bis )"
+# Other ways to write a stamp, and what STAMP reads. An interval counts as its start.
 COMPACT = (
+    (rf"^(.*?\d:\d\d.{{0,14}}?){UNTIL}\d.*$", r"\1"),
+    (r"^(\d{4}-\d\d-\d\dT[^/]+)/[\dP].*$", r"\1"),
+    (rf"(?i)^({DATE}){UNTIL}(?:{DATE})$", r"\1"),
+    (rf"(?i)^(\d\d?:\d\d[\d:.]*(?: ?[ap]m)?),? +({DATE})$", r"\2 \1"),
     (r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)([T _-]\d)", r"\1-\2-\3\4"),
     (r"^(\d{4}-\d\d-\d\d)[T _-](\d\d)-?(\d\d)-?(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
@@ -29,13 +35,14 @@ COMPACT = (
 )
 DOTTED_CLOCK = r"([01]?\d|2[0-4])\.[0-5]\d(\.[0-5]\d([.,]\d+)?)?"
 TIME_NAME = re.compile(
-    r"_?(date[ _/]?time|time[ _]?(stamp|string)?|date|t_stamp|ts|t|epoch"
+    r"_?((start|end)[ _]?)?(date[ _/]?time|time[ _]?(stamp|string)?|date|t_stamp|ts|t|epoch"
     r"|unix[ _]?time|utc|elapsed([ _]time)?"
     r"|x_value|zeit(stempel)?|datum|uhrzeit|seconds)([ _]?[(\[]?(utc|gmt|local"
-    r"|[mnuµ]?s|sec(s|onds)?|min(utes)?|h(ours)?)[)\]]?)?"
+    r"|start|begin|end|[mnuµ]?s|sec(s|onds)?|min(utes)?|h(ours)?)[)\]]?)?"
 )
 # Between spaces, a quoted cell stays whole, and so does a date with its clock time.
 SPACED_CELL = re.compile(r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
+CLOCK_PARTS = ("hour", "minute", "second")
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 ZONE_HOURS = {
     "Z": 0,
@@ -56,6 +63,32 @@ ZONE_HOURS = {
     "PST": -8,
     "PDT": -7,
 }
+
+
+def written_out(cell: str) -> str:
+    for pattern, plainly in COMPACT:
+        cell = re.sub(pattern, plainly, cell)
+    return cell
+
+
+def date_of(parts: dict[str, str]) -> str:
+    """From a year, and a month and day or a day of the year."""
+    cells = {part: cell.removesuffix(".0") for part, cell in parts.items()}
+    year = cells["year"]
+    if len(year) < 3:
+        year = ("19" if year.zfill(2) > "68" else "20") + year.zfill(2)
+    if "day_of_year" in cells:
+        return f"{year}-{cells['day_of_year']:0>3}"
+    return f"{year}-{cells['month']:0>2}-{cells['day']:0>2}"
+
+
+def clock_of(parts: dict[str, str]) -> str:
+    try:
+        hour, minute, second = (float(parts.get(part, 0)) for part in CLOCK_PARTS)
+        minutes, micros = divmod(round(((hour * 60 + minute) * 60 + second) * 1e6), 60_000_000)
+    except (ValueError, OverflowError):
+        return " ".join(parts.values())  # for the error to quote
+    return f"{minutes // 60:02}:{minutes % 60:02}:{micros / 1e6:09.6f}"
 
 
 @lru_cache(256)  # a live source repeats its date all day

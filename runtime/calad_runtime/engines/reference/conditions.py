@@ -17,6 +17,7 @@ from calad_runtime.model.signals import LEVEL, ROUGHNESS, STILLNESS
 
 STILL_SIZE = 1e6  # noises: no other channel can cause stillness, so it is blamed first
 EXPLAINED = 0.1  # of its size, if a channel that it reads is out, and not the other way round
+ACCEPTED_REACH = 1.5  # times its size: an accepted change swings with the load
 SPILL_SHARE = 0.3  # of the first channel's size: a smaller one that reads it is not named
 
 
@@ -51,8 +52,11 @@ class Conditions:
         self.steps += 1
         for signal in np.flatnonzero(self.is_accepted).tolist():
             self._review(signal, marked_bands)
+        for slot in np.flatnonzero(self.born_step).tolist():
+            self._clear_spills(slot)
         for signal in sorted(gone_out, key=self._size, reverse=True):
-            self._admit(signal)
+            if self._limits.horizon[signal] != NONE:
+                self._admit(signal)
         for slot in np.flatnonzero(self.born_step).tolist():
             self._update(slot, last, marked_bands, moment, tell)
 
@@ -78,9 +82,41 @@ class Conditions:
         root = math.sqrt(abs(self._limits.offset[signal]))
         return float(weight * root * math.sqrt(root) / self._tables.noise[signal])
 
+    def _members(self, slot: int) -> list[int]:
+        is_inside = self.slot_of[self._tables.target] == slot
+        return list(np.flatnonzero((self._limits.horizon != NONE) & is_inside).tolist())
+
+    def _clear_spills(self, slot: int) -> None:
+        """A level that reads the channel at fault yields to its channel's other opinion."""
+        tables, each = self._tables, self._tables.watched.each
+        for lead in self._ranked(members)[:1] if (members := self._members(slot)) else ():
+            for signal in np.flatnonzero((self._limits.horizon != NONE) & (tables.kind == LEVEL)):
+                opinions = np.flatnonzero(
+                    (tables.target == tables.target[signal]) & (tables.kind == LEVEL)
+                )
+                if self._reads(signal, lead) and any(
+                    not (each[own].is_range or self._reads(own, lead)) for own in opinions
+                ):
+                    self._limits.withdraw(signal)
+
+    def _follows_accepted(self, signal: int) -> bool:
+        """Whether it is no more than what an accepted change spills into it."""
+        limits, own = self._limits, self._tables.watched.each[signal]
+        return any(
+            abs(limits.before[signal] + limits.offset[signal])
+            < own.weight_of(self._tables.target[source], len(self._names))
+            * abs(limits.averages[-1, source])
+            * ACCEPTED_REACH
+            for source in np.flatnonzero(self.is_accepted).tolist()
+            if own.kind == self._tables.kind[source] == LEVEL and self._reads(signal, source)
+        )
+
     def _admit(self, signal: int) -> None:
         tables, channel = self._tables, int(self._tables.target[signal])
         if self.slot_of[channel] != NONE:
+            return
+        if self._follows_accepted(signal):
+            self._limits.accept(signal, widens=False)
             return
         fellows = [
             int(slot)
@@ -143,10 +179,7 @@ class Conditions:
         moment: Moment,
         tell: Callable[[Event], Event],
     ) -> None:
-        limits, targets = self._limits, self._tables.target
-        members = np.flatnonzero(
-            (limits.horizon != NONE) & (self.slot_of[targets] == slot)
-        ).tolist()
+        limits, targets, members = self._limits, self._tables.target, self._members(slot)
         self.slot_of[self.slot_of == slot] = NONE
         self.slot_of[targets[members]] = slot
         if members:

@@ -10,6 +10,7 @@ from calad_runtime.engines.events import QUIET_ROWS, Event, Moment, at, blamed
 from calad_runtime.model.graph import Singles
 
 FOR_EVER = 2**60
+LINK_WINDOWS = 4  # a condition needs this long to confirm what an anomaly showed
 
 
 class Incidents:
@@ -31,7 +32,7 @@ class Incidents:
         elif event.kind == "condition":
             self.of_condition[self.of_condition == event.incident] = 0
         elif self.until_row == FOR_EVER:
-            self.until_row = event.end_row + self._window
+            self.until_row = event.end_row + LINK_WINDOWS * self._window
         self.news.append(event)
         return event
 
@@ -50,7 +51,7 @@ class Incidents:
         self.latest_names[channels] = True
         if event.kind == "condition":
             self.of_condition[channels[0]] = incident
-        lapses = FOR_EVER if event.kind == "anomaly" else row + self._window
+        lapses = FOR_EVER if event.kind == "anomaly" else row + LINK_WINDOWS * self._window
         self.until_row = max(self.until_row, lapses)
         return incident
 

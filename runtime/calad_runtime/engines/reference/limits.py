@@ -91,6 +91,11 @@ class Limits:
                 (MOST_LEARNT * self._trained[:, signal]) ** 2,
             )
 
+    def withdraw(self, signal: int) -> None:
+        """It is as it was before it went out."""
+        self.horizon[signal] = NONE
+        self.averages[: self.first_horizon[signal] + 1, signal] = self.before[signal]
+
     def _leave(self, signal: int, horizon: int, step: Step) -> bool:
         averages = self.averages[:, signal]
         now, before = averages[horizon], averages[self._slower[horizon]]
@@ -128,8 +133,8 @@ class Limits:
             self.horizon[signal], self.clipped[signal] = horizon - 1, self.offset[signal]
 
     def _return(self, signal: int) -> None:
-        horizon, self.horizon[signal] = int(self.first_horizon[signal]), NONE
-        self.averages[: horizon + 1, signal] = self.before[signal]
+        horizon = int(self.first_horizon[signal])
+        self.withdraw(signal)
         if self._rule.follows:
             at, learnt = (horizon, signal), self.learnt(horizon, signal)
             most = self._trained[at] * min(MOST_LESSON * learnt, MOST_LEARNT)

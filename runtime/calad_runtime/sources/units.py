@@ -1,0 +1,42 @@
+"""Units and detection limits inside cells, which the workstation's reader and `watch` share."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+
+LIMIT_SIGN = r"^(?:[<>]=?|[≤≥]) ?"  # such a cell counts as the limit itself
+WITH_ANY_UNIT = (
+    r"^(?P<number>[+\-−]?[.,]?\d[\d.,'’ ]*?(?:[eE][+-]?\d+)?)"
+    r"[ \xa0]?(?P<unit>[^\d\s.,:/+\-−'’()]\S{0,7})$"
+)
+PREFIXES = {
+    "": 0,
+    "n": -9,
+    "μ": -6,
+    "u": -6,
+    "m": -3,
+    "c": -2,
+    "h": 2,
+    "k": 3,
+    "K": 3,
+    "M": 6,
+    "G": 9,
+}
+SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "min": 60, "h": 3600, "d": 86_400}
+
+
+def factor(unit: str, wanted: str) -> float:
+    """From kW to W: 1000. NaN if they are not known to measure the same."""
+    unit, wanted = (unicodedata.normalize("NFKC", own) for own in (unit, wanted))
+    if unit == wanted:
+        return 1
+    if unit in SECONDS and wanted in SECONDS:
+        return SECONDS[unit] / SECONDS[wanted]
+    for prefix, power in PREFIXES.items():
+        for other, other_power in PREFIXES.items():
+            base = unit.removeprefix(prefix)
+            is_linear = base[-1:] not in "23"  # which the empty base fails too
+            if is_linear and unit.startswith(prefix) and wanted == other + base:
+                return float(10.0 ** (power - other_power))
+    return math.nan
