@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from calad_edge.cli import demo, measuring, scoring, training
+from calad_edge.cli import backtest, demo, measuring, scoring, training
 from calad_edge.cli.help import Command, Group
 from calad_runtime import __version__
 from calad_runtime.cli import app as on_device
@@ -21,7 +21,7 @@ def overview(
 ) -> None:
     """Finds anomalies in sensor data, without labels, and names the channels to blame.
 
-    Try `calad-edge demo`. On your own data: inspect, train, export, then score or watch.
+    Try `calad-edge demo`. On your own data: inspect, backtest, train, export, then score or watch.
     """
     if version:
         typer.echo(__version__)
@@ -35,8 +35,8 @@ def _from_runtime(name: str) -> Callable[[typer.Context], None]:
 
 
 for function in (
-    demo.demo, scoring.inspect, training.train, training.export, scoring.score,
-    scoring.report, scoring.mark, measuring.evaluate, measuring.benchmark,
+    demo.demo, scoring.inspect, backtest.backtest, training.train, training.export,
+    scoring.score, scoring.report, scoring.mark, measuring.evaluate, measuring.benchmark,
 ):  # fmt: skip
     app.command(cls=Command)(function)
 for name, summary in (("watch", on_device.WATCH_HELP), ("verify", on_device.VERIFY_HELP)):

@@ -9,6 +9,7 @@ import typer
 from calad_edge.cli import shared
 from calad_edge.cli.machines import folder_name
 from calad_edge.cli.shared import notify, quoted, say
+from calad_edge.cli.training_options import trains
 from calad_edge.data.messages import listed
 from calad_edge.data.reading.options import ReadOptions
 from calad_edge.fleet.runner import Runner
@@ -16,7 +17,6 @@ from calad_edge.model import summary
 from calad_edge.model.manifest import Manifest
 from calad_edge.model.options import Options
 from calad_runtime import InputError, Profile
-from calad_runtime.model.budget import DEFAULT_PER_MONTH
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.model.onnx_file import ONNX_FILE, read_model
@@ -25,6 +25,7 @@ FLEET = "One model per file"
 
 
 @shared.reads_data
+@trains
 def train(
     data: Annotated[
         list[str] | None,
@@ -39,61 +40,7 @@ def train(
             help="The model folder. Default: model, or models with --each or --by.",
         ),
     ] = None,
-    preset: shared.Preset = "default",
-    window: Annotated[
-        int | None,
-        typer.Option(help="Rows that one score looks at. Default: up to 64, by the data's length."),
-    ] = None,
-    seed: shared.Seed = 0,
-    device: shared.Device = "auto",
-    context: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="GLOB",
-            help=(
-                "Channels that inform the model and raise no alarm. "
-                "Flags and states are so by default."
-            ),
-        ),
-    ] = None,
-    monitor: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="GLOB", help="Channels that may alarm, even if they are flags or states."
-        ),
-    ] = None,
-    ignore: Annotated[
-        list[str] | None, typer.Option(metavar="GLOB", help="Channels to leave out.")
-    ] = None,
-    angle: Annotated[
-        list[str] | None,
-        typer.Option(metavar="GLOB", help="Channels that are angles, in degrees or radians."),
-    ] = None,
-    exclude: Annotated[
-        list[str] | None,
-        typer.Option(metavar="START/END", help="A stretch to leave out, as times or row numbers."),
-    ] = None,
-    period: Annotated[
-        float | None,
-        typer.Option(
-            metavar="SECONDS", help="The model's clock. Default: that of the fastest channel."
-        ),
-    ] = None,
-    hold: Annotated[
-        int | None,
-        typer.Option(
-            metavar="ROWS", help="How long the last good value stands in for missing ones."
-        ),
-    ] = None,
-    false_alarms: Annotated[
-        float | None,
-        typer.Option(
-            metavar="PER_MONTH",
-            help=f"The false alarms a month that you can live with. Default: {DEFAULT_PER_MONTH}.",
-        ),
-    ] = None,
-    max_steps: shared.MaxSteps = None,
-    ablate: shared.Ablate = None,
+    options: Options,
     each: Annotated[
         str | None,
         typer.Option(
@@ -118,22 +65,6 @@ def train(
 
     Example: calad-edge train january.csv february.csv --ignore 'spare_*'
     """
-    options = Options(
-        preset=preset,
-        window=window,
-        seed=seed,
-        device=device,
-        context=context or (),
-        monitor=monitor or (),
-        ignore=ignore or (),
-        angle=angle or (),
-        exclude=exclude or (),
-        period_s=period,
-        hold_rows=hold,
-        max_steps=max_steps,
-        ablate=ablate or (),
-        false_alarms=false_alarms,
-    )
     if bool(data) == bool(each):
         raise InputError("Give DATA for one model, or --each FOLDER for one model per file.")
     if each and reading.by:
@@ -142,8 +73,8 @@ def train(
         runner = Runner(
             workers=jobs,
             ray_address=ray,
-            gpus_per_job=float(device == "cuda") if gpus is None else gpus,
-            device=device,
+            gpus_per_job=float(options.device == "cuda") if gpus is None else gpus,
+            device=options.device,
         )
         return _train_fleet(each, data or [], output or Path("models"), options, reading, runner)
     if ray or jobs or gpus:

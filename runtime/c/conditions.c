@@ -65,10 +65,14 @@ static void review(calad_stream *s, int32_t signal) {
 
 /* Whether it is no more than what an accepted change spills into it. */
 static int follows_accepted(const calad_stream *s, int32_t signal) {
-    const double *baselines = s->averages + (size_t)s->model->pace.horizons * s->model->signal_count;
+    const double *baselines =
+        s->averages + (size_t)s->model->pace.horizons * s->model->signal_count;
     for (int32_t source = 0; source < s->model->signal_count; source++)
-        if (s->is_accepted[source] && s->signals[source].kind == LEVEL && s->signals[signal].kind == LEVEL && reads(s, signal, source) &&
-            fabs(s->before[signal] + s->offset[signal]) < weight_of(s, signal, target_of(s, source)) * fabs(baselines[source]) * ACCEPTED_REACH)
+        if (s->is_accepted[source] && s->signals[source].kind == LEVEL &&
+            s->signals[signal].kind == LEVEL && reads(s, signal, source) &&
+            fabs(s->before[signal] + s->offset[signal]) <
+                weight_of(s, signal, target_of(s, source)) * fabs(baselines[source]) *
+                    ACCEPTED_REACH)
             return 1;
     return 0;
 }
@@ -152,7 +156,8 @@ static void clear_spills(calad_stream *s, int32_t slot) {
     for (int32_t i = 0; i < count; i++) {
         if (!is_out(s, i) || s->signals[i].kind != LEVEL || !reads(s, i, named[0])) continue;
         for (int32_t other = 0; other < count && is_out(s, i); other++)
-            if (target_of(s, other) == target_of(s, i) && s->signals[other].kind == LEVEL && weight_of(s, other, target_of(s, i)) == 0 && !reads(s, other, named[0]))
+            if (target_of(s, other) == target_of(s, i) && s->signals[other].kind == LEVEL &&
+                weight_of(s, other, target_of(s, i)) == 0 && !reads(s, other, named[0]))
                 calad_withdraw(s, i);
     }
 }

@@ -85,26 +85,27 @@ typedef struct {
 } counters;
 
 /* From the numbers of channels C and relations R. What the new rule has no use for is `unused`. */
-#define OLD_ARRAYS(X)                                                                              \
-    X(counters, now, 1)                                                                            \
-    X(double, held, C)                                                                             \
-    X(int64_t, held_rows, C) X(int64_t, present_ticks, C) X(double, ring, m->n.window *C)          \
-        X(float, scores, m->n.window) X(float, blame, C) X(episode, episodes, C)                   \
-            X(int64_t, member_of, C) X(int64_t, unused_ranks, C) X(double, values, STEP_TICKS *C)  \
-                X(float, unused_peaks, C) X(double, unused_numbers, 2 + C) X(flag, unused_out, C)  \
-                    X(double, lagged, m->n.terms) X(double, unsure, m->n.terms)                    \
-                        X(double, unused_averages, (2 * HORIZONS + 1) * R)                         \
-                            X(flag, unused_judged, R) X(int64_t, relation, C)                      \
-                                X(int64_t, horizon, C) X(int64_t, unused_rivals, C)                \
-                                    X(double, lately, C) X(double, offset, C)                      \
-                                        X(double, unused_clipped, C) X(double, load, C)            \
-                                            X(double, last, C) X(int64_t, unused_still, C)         \
-                                                X(flag, frozen, C) X(int64_t, unused_against, C)   \
-                                                    X(flag, rough, C) X(double, roughness, C)      \
-                                                        X(double, unused_levels, 2 * C + 1)        \
-                                                            X(double, floor, C)                    \
-                                                                X(flag, unused_shifted, C)         \
-                                                                    X(double, unused_ages, 3)
+/* clang-format off */
+#define OLD_ARRAYS(X) \
+    X(counters, now, 1) X(double, held, C) \
+    X(int64_t, held_rows, C) X(int64_t, present_ticks, C) \
+    X(double, ring, m->n.window * C) X(float, scores, m->n.window) \
+    X(float, blame, C) X(episode, episodes, C) \
+    X(int64_t, member_of, C) X(int64_t, unused_ranks, C) \
+    X(double, values, STEP_TICKS * C) X(float, unused_peaks, C) \
+    X(double, unused_numbers, 2 + C) X(flag, unused_out, C) \
+    X(double, lagged, m->n.terms) X(double, unsure, m->n.terms) \
+    X(double, unused_averages, (2 * HORIZONS + 1) * R) X(flag, unused_judged, R) \
+    X(int64_t, relation, C) X(int64_t, horizon, C) \
+    X(int64_t, unused_rivals, C) X(double, lately, C) \
+    X(double, offset, C) X(double, unused_clipped, C) \
+    X(double, load, C) X(double, last, C) \
+    X(int64_t, unused_still, C) X(flag, frozen, C) \
+    X(int64_t, unused_against, C) X(flag, rough, C) \
+    X(double, roughness, C) X(double, unused_levels, 2 * C + 1) \
+    X(double, floor, C) X(flag, unused_shifted, C) \
+    X(double, unused_ages, 3)
+/* clang-format on */
 
 typedef struct {
 #define DECLARE(type, name, count) const type *name;

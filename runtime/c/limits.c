@@ -80,7 +80,8 @@ static void leave(calad_stream *s, int32_t i, int64_t horizon) {
 /* It is as it was before it went out. */
 void calad_withdraw(calad_stream *s, int32_t signal) {
     s->horizon[signal] = NONE;
-    for (int64_t h = 0; h <= s->first_horizon[signal]; h++) s->averages[place(s, h, signal)] = s->before[signal];
+    for (int64_t h = 0; h <= s->first_horizon[signal]; h++)
+        s->averages[place(s, h, signal)] = s->before[signal];
 }
 
 static void come_back(calad_stream *s, int32_t i) {
@@ -137,7 +138,7 @@ static void compare(double *restrict beyond, double *restrict usual, const calad
         const double learnt = clip(before + rate * (USUAL * USUAL * square - before), least[i],
                                    squared(MOST_LEARNT * trained[i]));
         beyond[i] = excess > 0 ? own : beyond[i];
-        usual[i] = (excess > 0) | (calm[i] == 0) ? before : learnt;
+        usual[i] = ((excess > 0) | (calm[i] == 0)) ? before : learnt;
     }
 }
 

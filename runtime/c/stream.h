@@ -215,7 +215,9 @@ int calad_all_within(const int64_t *values, size_t count, int64_t least, int64_t
 size_t calad_old_state_bytes(const calad_model *m);
 calad_status calad_restore_old(calad_stream *s, const char *arrays); /* format2.c */
 
-static inline double horizon_steps(int64_t horizon) { return (double)((int64_t)4 << 2 * horizon); }
+static inline double horizon_steps(int64_t horizon) {
+    return (double)((int64_t)4 << 2 * (horizon & 15));
+}
 static inline int64_t least_of_2(int64_t a, int64_t b) { return a < b ? a : b; }
 
 /* A turn in the signal's units, if it is an angle's level; else 0. */

@@ -17,7 +17,9 @@ static void patch(uint8_t *bytes, size_t size, size_t span, const uint8_t *input
 /* Marks may follow the model. */
 static size_t model_length(void) {
     size_t length = 8;
-    while (length < CALAD_MODEL_DATA_BYTES && memcmp(calad_model_data + length / 8, "CALADMRK", 8) != 0) length += 8;
+    while (length < CALAD_MODEL_DATA_BYTES &&
+           memcmp(calad_model_data + length / 8, "CALADMRK", 8) != 0)
+        length += 8;
     return length;
 }
 
@@ -40,7 +42,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t length) {
          *model_memory = malloc(calad_model_bytes());
     calad_model *model = NULL;
     calad_stream *stream = NULL;
-    if (is_model) patch(data, size < model_length() ? size : model_length(), STRUCTURE_BYTES, input + 1, length - 1);
+    if (is_model)
+        patch(data, size < model_length() ? size : model_length(), STRUCTURE_BYTES, input + 1,
+              length - 1);
     if (!calad_model_open(data, size, model_memory, calad_model_bytes(), &model)) {
         const size_t state_bytes = calad_state_bytes(model);
         void *memory = malloc(calad_stream_bytes(model)), *state = malloc(state_bytes);

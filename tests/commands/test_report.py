@@ -42,12 +42,12 @@ def test_choosing_an_event_shows_its_channels_and_names_stay_text(cli, tmp_path,
     cli("report", "model", "data.csv", "-o", "report.html")
     page = browse(tmp_path / "report.html")
     assert page.inner_text("h1") == "2 incidents in data.csv"
-    page.locator("#events tbody tr").nth(1).click()
+    page.locator(".choices tbody tr", has_text=HOSTILE).first.click()
     assert page.locator("#channels .annotation-text").first.text_content() == HOSTILE
     assert page.locator("img").count() == 0 and page.locator("#map .point").count() > 100
     expected, measured = page.evaluate("document.getElementById('channels').data.slice(0, 2)")
     row = measured["x"].index("2023-11-14T23:03:40.000")  # row 302, in the data's own zone
-    assert measured["y"][row] == pytest.approx(values[302, 1])
+    assert measured["y"][row] == pytest.approx(values[302, 1], abs=0.1)  # the mean of a step
     assert expected["y"][row] == pytest.approx(values[302, 1] - 2, abs=0.7)
 
     def span_in_view():

@@ -125,7 +125,7 @@ def test_people_are_told_although_another_target_is_dead(watch, replay):
         wait_for(lambda: heard)
         hook.shutdown()
     opened = watching.records("alarm_opened")[1]
-    assert heard[0]["title"] == "2 events on 1 machine(s), 1 still open"
+    assert heard[0]["title"] == "2 incidents on 1 machine(s), 1 still open"
     assert heard[0]["message"].startswith(f"{opened['message']}. Since {opened['start']}.")
     watching.wait_for("undelivered")
     watching.wait_for_metric("undelivered 3")
@@ -138,7 +138,7 @@ def test_a_flood_becomes_one_short_summary():
         for i in range(200)
     ]
     title, body = compose(records)
-    assert title == "200 events on 200 machine(s), 50 still open"
+    assert title == "200 incidents on 200 machine(s), 50 still open"
     assert body.startswith("pump 150: hot. Since noon.") and body.endswith("And 185 more.")
 
 

@@ -65,10 +65,12 @@ def test_the_engines_agree_and_take_each_others_state(
 ):
     model, machine = MODELS[version]
     values, times_s = troubled(machine(ROWS, seed), seed), irregular(ROWS, seed) if timed else None
-    values[200:206, 5] += 2
+    clean = machine(ROWS, seed)
+    for own in (values, clean):
+        own[200:206, 5] += 2
     detectors = pair(model, **options)
     for own in detectors:
-        own.mark_normal(values, times_s, rows=(190, 230))
+        own.mark_normal(clean[:300], rows=(190, 230))
     steady, moving, expected, found = detectors[1].stream(), detectors[0].stream(), [], []
     edges = sorted({0, *cuts, *range(cuts[0] - 20, cuts[0]), ROWS})
     for turn, (a, b) in enumerate(pairwise(edges), 1):

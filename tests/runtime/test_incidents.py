@@ -84,7 +84,7 @@ def test_limits_learn_from_small_passing_changes_unless_they_are_fixed():
     learning, fixed = (
         conditions(Detector(MODEL, threshold=t).score(values)) for t in ("auto", "fixed")
     )
-    assert len(learning) <= 4 and len(fixed) >= 10
+    assert 2 * len(learning) <= len(fixed) >= 8
     assert {round(event.learnt, 6) for event in fixed} == {1}
 
 

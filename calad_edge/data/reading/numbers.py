@@ -131,7 +131,7 @@ class Numbers:
         )
         values = np.full(len(column), np.nan)
         values[fits] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
-        return values * factors
+        return np.asarray(values * factors, np.float64)
 
     def _odd_cells(
         self, name: str, found: list[str], which: np.ndarray, unknown: np.ndarray

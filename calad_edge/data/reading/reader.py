@@ -25,6 +25,7 @@ from calad_edge.data.reading.roles import (
     anomalous,
     as_numbers,
     find_roles,
+    good_quality,
     own_clocks,
 )
 from calad_edge.data.reading.sources import explained, name_of, open_grid
@@ -323,7 +324,7 @@ class Reader:
             values[np.isinf(values)] = np.nan
             for place, i in enumerate(roles.channels):
                 if (flags := roles.quality.get(i)) is not None:
-                    values[self._is_bad(flags, block[flags]), place] = np.nan
+                    values[~self._is_good(flags, block[flags]), place] = np.nan
             times_ns = None if self.times_ns is None else self.times_ns[first : first + len(values)]
             first += len(values)
             table = self._new_table(
@@ -339,22 +340,17 @@ class Reader:
         if timeless:
             self._warnings.append(f"{timeless:,} row(s) have values but no time, and are left out.")
 
-    def _is_bad(self, number: int, column: Column) -> Flags:
-        name, (found, which) = self.grid.names[number], words(column)
+    def _is_good(self, number: int, column: Column) -> Flags:
+        name = self.grid.names[number]
         statuses = self._statuses.setdefault(number, Statuses(name, self._options.bad_status))
-        statuses.see(found)
-        is_bad = np.array([statuses.is_bad(status) for status in found], bool)
-        self._blanked[name] += int(is_bad[which].sum())
-        if (
-            1
-            < len(kept := [own for own in np.compress(~is_bad, found).tolist() if own])
-            <= MOST_CODES
-        ):
+        is_good = good_quality(column, name, statuses)
+        self._blanked[name] += int((~is_good).sum())
+        if 1 < len(kept := set(words(column.filter(is_good))[0]) - {""}) <= MOST_CODES:
             self._warn(
                 f"Values are kept where {name!r} is {listed(sorted(kept), 6)}. If one of these "
                 "means a bad value, give it as --bad-status."
             )
-        return is_bad[which]
+        return is_good
 
     def _pivot(self) -> Table:
         """A long table: one row per tag and time."""
@@ -372,7 +368,7 @@ class Reader:
             )
         good = np.ones(len(cells), bool)
         if value in roles.quality:
-            good = ~self._is_bad(roles.quality[value], self.column(roles.quality[value]))
+            good = self._is_good(roles.quality[value], self.column(roles.quality[value]))
         usable = np.flatnonzero(good[rows])
         usable = usable[np.argsort(tag[usable], kind="stable")]
         of_tag = np.split(usable, np.searchsorted(tag[usable], np.arange(1, len(names))))

@@ -353,3 +353,10 @@ def _holds_flags(name: str, column: Column, options: ReadOptions) -> bool:
         return True
     is_known = "valid" in name or any(map(statuses.is_bad, found))
     return len(found) <= MOST_CODES and is_known and _is_discrete(column)
+
+
+def good_quality(column: Column, name: str, statuses: Statuses | None = None) -> Flags:
+    """`statuses` remembers the codes of earlier blocks."""
+    (found, which), statuses = words(column), statuses or Statuses(name)
+    statuses.see(found)
+    return np.array([not statuses.is_bad(status) for status in found], bool)[which]

@@ -90,7 +90,8 @@ class Conditions:
         """A level that reads the channel at fault yields to its channel's other opinion."""
         tables, each = self._tables, self._tables.watched.each
         for lead in self._ranked(members)[:1] if (members := self._members(slot)) else ():
-            for signal in np.flatnonzero((self._limits.horizon != NONE) & (tables.kind == LEVEL)):
+            is_out = (self._limits.horizon != NONE) & (tables.kind == LEVEL)
+            for signal in np.flatnonzero(is_out).tolist():
                 opinions = np.flatnonzero(
                     (tables.target == tables.target[signal]) & (tables.kind == LEVEL)
                 )
