@@ -65,4 +65,7 @@ def _in_words(sight: dict[str, Any], sizes: list[dict[str, Any]], period_s: floa
 
 
 def length(rows: int, period_s: float | None) -> str:
-    return duration(rows * period_s) if period_s else f"{rows:,} rows"
+    if not period_s:
+        return f"{rows:,} rows"
+    number, unit = duration(rows * period_s).split()
+    return f"{rounded(float(number))} {unit}"

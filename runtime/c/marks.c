@@ -63,7 +63,9 @@ int calad_is_accepted(const calad_stream *s, int32_t signal, double deviation) {
     const size_t at =
         2 * ((size_t)s->signals[signal].target * SIGNAL_KINDS + s->signals[signal].kind);
     const double *own = s->bands + at, *marked = s->marks ? bands_of(s->marks) + at : own;
-    return smaller(own[0], marked[0]) <= deviation && deviation <= larger(own[1], marked[1]);
+    const double low = smaller(own[0], marked[0]), high = larger(own[1], marked[1]),
+                 slack = 0.1 * (high - low); /* a channel that returns may pass zero */
+    return smaller(low, -slack) <= deviation && deviation <= larger(high, slack);
 }
 
 int calad_has_bands(const calad_stream *s) {

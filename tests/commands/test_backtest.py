@@ -46,7 +46,7 @@ def pumps(rows):
 def test_a_short_recording_is_told_the_length_that_it_needs(cli, tmp_path):
     pumps(300).to_csv(tmp_path / "short.csv", index=False)
     ran = cli("backtest", tmp_path / "short.csv", code=2)
-    assert "at least 1,000, which is 41.7 days" in ran.err
+    assert "at least 1,000, which is 42 days" in ran.err
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from c_stream import CStream, assert_as_python, assert_same_events, in_python, troubled
@@ -50,7 +50,7 @@ def assert_same(found, expected):
         )
 
 
-@settings(max_examples=20)
+@settings(max_examples=20, phases=[Phase.generate])  # to shrink would take minutes
 @given(
     version=st.sampled_from([2, 3]),
     seed=st.integers(0, 999),

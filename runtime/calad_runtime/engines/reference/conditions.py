@@ -71,7 +71,8 @@ class Conditions:
     def _is_within(self, signal: int, deviation: float, marked_bands: Floats) -> bool:
         own = self._tables.target[signal], self._tables.kind[signal]
         ends = [*self.bands[own], *marked_bands[own]]
-        return bool(min(ends) <= deviation <= max(ends))
+        slack = 0.1 * (max(ends) - min(ends))  # a channel that returns may pass zero
+        return bool(min(*ends, -slack) <= deviation <= max(*ends, slack))
 
     def _size(self, signal: int) -> float:
         """In noises, a fault is larger than what it spills into other relations.
@@ -96,7 +97,7 @@ class Conditions:
                     (tables.target == tables.target[signal]) & (tables.kind == LEVEL)
                 )
                 if self._reads(signal, lead) and any(
-                    not (each[own].is_range or self._reads(own, lead)) for own in opinions
+                    not (each[own].is_range or self._reads(own, lead)) for own in opinions.tolist()
                 ):
                     self._limits.withdraw(signal)
 
