@@ -107,7 +107,7 @@ def with_troubles(model, values, times_s):
     detector, untidy = Detector.load(model, "native"), values.copy()
     untidy[200:206, -1] += 5
     detector.mark_normal(untidy, times_s, rows=(200, 230))
-    untidy[300:, 0] += 1.5
+    untidy[300:, 0] = 0.3
     untidy[np.random.default_rng(0).random(untidy.shape) < 0.001] = np.nan
     assert detector.score(untidy, times_s).condition[1000:].all()
     return detector, untidy
