@@ -23,7 +23,8 @@ def core_weights(scorer: Any) -> Weights:
     """In the order of MODEL_SECTIONS in runtime/c/core.h."""
     network, evidence, channels = scorer.network, scorer.evidence, len(scorer.gain)
     encoder, (layer,) = network.encoder, network.encoder.layers
-    to_lanes = functional.pad(torch.eye(channels), (0, -channels % PANEL))
+    idle = (-(-channels // PANEL) | scorer.is_wide) * PANEL - channels  # as in runtime/c/model.c
+    to_lanes = functional.pad(torch.eye(channels), (0, idle))
     monitored_to_lanes = to_lanes[scorer.monitored]
     is_drifting = scorer.drifting > 0
     embed = encoder.embed.weight.T.reshape(encoder.patch_rows, channels, -1)
@@ -38,7 +39,7 @@ def core_weights(scorer: Any) -> Weights:
     sections = [
         scorer.centre @ to_lanes,
         scorer.gain @ to_lanes,
-        functional.pad(scorer.absent_mean, (0, -channels % PANEL), value=1.0),
+        functional.pad(scorer.absent_mean, (0, idle), value=1.0),
         scorer.drifting @ to_lanes,
         monitored_to_lanes.sum(0),
         to_lanes.T @ (embed * ~is_drifting[:, None]),
@@ -68,9 +69,14 @@ def _forecasts(scorer: Any, to_lanes: Tensor) -> tuple[Tensor, Tensor, list[int]
     """Their weights and doubts; and for a wide model, the channels that each panel reads."""
     each, lanes_out = scorer.evidence.forecasts, to_lanes[scorer.monitored]
     if scorer.is_wide:
-        weights = [torch.cat([own.weights, own.bias], dim=1).flatten() for own in each]
-        doubts = [own.doubt.flatten() for own in each]
-        return torch.cat(weights), torch.cat(doubts), each[0].reads.flatten().tolist()
+
+        def whole(panels: Tensor) -> Tensor:
+            idle = to_lanes.shape[1] // PANEL - len(panels)
+            return functional.pad(panels.flatten(1), (0, 0, 0, idle)).flatten()
+
+        weights = [whole(torch.cat([own.weights, own.bias], dim=1)) for own in each]
+        doubts = [whole(own.doubt) for own in each]
+        return torch.cat(weights), torch.cat(doubts), whole(each[0].reads).tolist()
     by_bin = [to_lanes.T @ own.weights.unflatten(0, (-1, len(to_lanes))) for own in each]
     pairs = zip(by_bin, each, strict=True)
     weights = [

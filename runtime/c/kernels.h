@@ -82,9 +82,8 @@ static TARGET void NAMED(scale_rows)(const calad_model *m, const float *series, 
     const size_t channels = (size_t)m->n.channels;
     for (size_t row = 0; row < rows; row++) {
         float *scaled = w->scaled + row * m->lanes;
-        EACH_VECTOR {
-            STORE(scaled + m->lanes - PANEL + v * LANES, SPLAT(0));
-        }
+        for (size_t c = channels / LANES * LANES; c < m->lanes; c += LANES)
+            STORE(scaled + c, SPLAT(0));
         memcpy(scaled, series + row * channels, channels * sizeof(float));
     }
     for (size_t row = 0; row < rows; row++) {
@@ -354,21 +353,39 @@ static TARGET void NAMED(multiply_read)(const calad_model *m, const workspace *w
                                         size_t out_step, const float *in, size_t in_step,
                                         size_t batch, const float *weights, size_t bins,
                                         int has_bias) {
-    const size_t lanes = m->lanes, inputs = bins * MOST_READ;
+    const size_t lanes = m->lanes, inputs = bins * MOST_READ, rows = ROWS;
     if (!m->pace.is_wide) {
         NAMED(multiply)(out, out_step, in, in_step, batch, weights, bins * lanes, lanes, has_bias);
         return;
     }
     for (size_t column = 0; column < lanes; column += PANEL) {
         const int32_t *reads = m->reads + column / PANEL * MOST_READ;
-        for (size_t b = 0; b < batch; b++)
-            for (size_t bin = 0; bin < bins; bin++)
-                for (size_t i = 0; i < MOST_READ; i++)
-                    w->read[b * inputs + bin * MOST_READ + i] =
-                        in[b * in_step + bin * lanes + reads[i]];
-        NAMED(multiply)
-        (out + column, out_step, w->read, inputs, batch, weights + column * (inputs + has_bias),
-         inputs, PANEL, has_bias);
+        const float *panel = weights + column * (inputs + has_bias);
+        const float *bias = has_bias ? panel + inputs * PANEL : NULL;
+        size_t b = 0;
+        for (; b + ROWS <= batch; b += ROWS) {
+            VECTOR sums[ROWS][VECTORS];
+            NAMED(accumulate)(sums, ROWS, in, 0, 0, panel, 0, bias);
+            for (size_t i = 0; i < inputs; i++) {
+                const float *own = in + b * in_step + i / MOST_READ * lanes + reads[i % MOST_READ];
+                EACH_ROW {
+                    EACH_VECTOR {
+                        sums[r][v] = FMA(SPLAT(own[r * in_step]),
+                                         LOAD(panel + i * PANEL + v * LANES), sums[r][v]);
+                    }
+                }
+            }
+            EACH_ROW {
+                EACH_VECTOR {
+                    STORE(out + (b + r) * out_step + column + v * LANES, sums[r][v]);
+                }
+            }
+        }
+        for (; b < batch; b++) {
+            for (size_t i = 0; i < inputs; i++)
+                w->read[i] = in[b * in_step + i / MOST_READ * lanes + reads[i % MOST_READ]];
+            NAMED(one_row)(out + b * out_step + column, w->read, panel, inputs, bias);
+        }
     }
 }
 

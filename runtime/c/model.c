@@ -138,7 +138,9 @@ calad_status calad_model_open(const void *data, size_t data_bytes, void *memory,
     const pacing pace = is_old ? calad_old_pace() : *(const pacing *)(const void *)(base + used);
     used += is_old ? 0 : sizeof pace;
     if (!sizes_are_sound(n) || !pace_is_sound(pace)) return CALAD_DAMAGED;
-    const size_t lanes = ((size_t)n.channels + PANEL - 1) / PANEL * PANEL;
+    /* A wide model has an odd number of panels, or its rows would compete for the same cache sets.
+     */
+    const size_t lanes = (((size_t)n.channels + PANEL - 1) / PANEL | (pace.is_wide != 0)) * PANEL;
     const size_t read = pace.is_wide ? MOST_READ : lanes;
     *m = (calad_model){.n = n, .pace = pace, .lanes = lanes, .is_old = is_old};
 #define LOCATE(type, name, count)                                                                  \

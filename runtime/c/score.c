@@ -44,7 +44,7 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
     PIECE(restored, batch * m->n.patch_rows * lanes);
     PIECE(sizes, batch * KINDS * lanes);
     PIECE(doubt, batch * lanes);
-    PIECE(read, m->pace.is_wide * batch * BINS * MOST_READ);
+    PIECE(read, (size_t)m->pace.is_wide * BINS * MOST_READ);
 #undef PIECE
     return from.used;
 }

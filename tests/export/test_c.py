@@ -306,7 +306,7 @@ def test_a_model_of_format_1_is_refused_and_other_files_are_kept(cli, tmp_path):
     assert "bytes for the model" in cli("export", V2 / "model/model.onnx", "--c", "out").out
 
 
-@pytest.mark.parametrize(("channels", "window"), [(1, 8), (3, 13), (17, 37), (40, 100), (70, 16)])
+@pytest.mark.parametrize(("channels", "window"), [(1, 8), (3, 13), (17, 37), (40, 100), (90, 16)])
 def test_c_equals_python_at_any_shape(tmp_path, channels, window):
     compiled_core()
     random, tick = np.random.default_rng(channels), np.arange(4000)[:, None]
