@@ -76,6 +76,14 @@ def test_an_interval_without_spaces_is_no_zone(tmp_path):
     np.testing.assert_array_equal(table.times_ns.astype("M8[ns]"), TIMES)
 
 
+def test_times_in_parts_beside_an_empty_row_and_an_empty_column(tmp_path):
+    lines = saved(tmp_path, CLOCKS["parts"] | {"flow": FLOW, "spare": ""}).read_text().splitlines()
+    (tmp_path / "data.csv").write_text("\n".join([lines[0], "-,-,-,-,-,-,-", *lines[1:]]))
+    table = read_table(tmp_path / "data.csv")
+    assert table.names == ("flow", "spare")
+    np.testing.assert_array_equal(table.times_ns.astype("M8[ns]"), TIMES)
+
+
 def test_hours_beside_daily_rows_are_a_channel(tmp_path):
     days = pd.date_range("2023-05-17", periods=60).strftime("%Y-%m-%d")
     table = read_table(saved(tmp_path, {"date": days, "hours": np.arange(60) % 9, "flow": FLOW}))

@@ -309,11 +309,11 @@ def _is_long(roles: Roles, names: list[str], sample: Block, rest: list[int]) -> 
     ]
     if not (tags and values):
         tags, values = worded, [i for i in rest if i not in worded + flags]
-        times = sample[roles.time[-1]]
+        times = list(zip(*(sample[i].to_pylist() for i in roles.time), strict=True))
         if (
             len(tags) != 1
             or not values
-            or (len(times.unique()) > 0.75 * len(times) and not TAG_NAME.fullmatch(names[tags[0]]))
+            or (len(set(times)) > 0.75 * len(times) and not TAG_NAME.fullmatch(names[tags[0]]))
         ):
             return False
     roles.tags = [

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from calad_edge.data.reading.dates import with_colons
 from calad_edge.data.reading.grid import Block, Column, matches, words
+from calad_runtime.model.inputs import NO_VALUE
 from calad_runtime.model.spec import plain
 from calad_runtime.sources.stamps import CLOCK_PARTS, clock_of, date_of
 
@@ -34,8 +35,9 @@ def find_parts(
         for i in free:
             bare = re.sub(r" ?[(\[](utc|gmt|lst|local)[)\]]", "", plain(names[i]))
             if i not in found.values() and part not in found and re.fullmatch(name, bare):
-                fits = matches(pa.array(words(sample[i])[0], pa.string()), rf"|({cell})(\.0)?")
-                found |= {part: i} if fits.all() else {}
+                cells = [plain(own) for own in words(sample[i])[0] if _is_filled(own)]
+                fits = cells and all(re.fullmatch(rf"({cell})(\.0)?", own) for own in cells)
+                found |= {part: i} if fits else {}
     date = {} if day is None else {"date": day}
     for parts in (("year", "month", "day"), ("year", "day_of_year")):
         if not date and all(part in found for part in parts):
@@ -70,6 +72,10 @@ def joined(parts: dict[str, Column]) -> Column:
     return pc.binary_join_element_wise(day, _each(clock_of, clock), " ")
 
 
+def _is_filled(cell: str) -> bool:
+    return not NO_VALUE.fullmatch(plain(cell))
+
+
 def _text(column: Column) -> Column:
     return pc.utf8_trim_whitespace(column.cast(pa.string()))
 
@@ -78,5 +84,8 @@ def _each(write: Callable[[dict[str, str]], str], parts: dict[str, Column]) -> C
     """Dates and clock times repeat, so each is written once."""
     found, which = words(pc.binary_join_element_wise(*map(_text, parts.values()), "|"))
     cells = [own.split("|") for own in found]
-    written = [write(dict(zip(parts, own, strict=False))) if all(own) else None for own in cells]
+    written = [
+        write(dict(zip(parts, own, strict=False))) if all(map(_is_filled, own)) else None
+        for own in cells
+    ]
     return pa.array(written, pa.string()).take(which)
