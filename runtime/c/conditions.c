@@ -195,6 +195,22 @@ void calad_keep_peak(calad_stream *s, int64_t slot, double blame) {
     memcpy(s->at_peak + slot * AT_PEAK + 4, event->channels, sizeof event->channels);
 }
 
+/* Sizes swing with the load, so the channel that led early on stays first while it is out. */
+static int32_t keep_lead(const calad_stream *s, int32_t slot, int32_t *named, int32_t count) {
+    const double first = s->events[slot].channels[0];
+    int32_t lead = NONE, place = 0;
+    if (s->events[slot].is_open == 0 || is_young(s, slot)) return count;
+    for (int32_t i = 0; i < s->model->signal_count; i++)
+        if (is_out(s, i) && target_of(s, i) == first && s->slot_of[target_of(s, i)] == slot &&
+            (lead == NONE || size_of(s, i) > size_of(s, lead)))
+            lead = i;
+    if (lead == NONE) return count;
+    while (place < count && place < CALAD_MOST_BLAMED - 1 && named[place] != lead) place++;
+    memmove(named + 1, named, (size_t)place * sizeof *named);
+    named[0] = lead;
+    return place == count ? count + 1 : count;
+}
+
 static void describe(calad_stream *s, int32_t slot, const int32_t *named, int32_t count,
                      moment now) {
     record *event = &s->events[slot];
@@ -245,7 +261,7 @@ static void update(calad_stream *s, int32_t slot, moment now) {
         if (s->slot_of[c] == slot && !(s->totals[c] >= 0)) s->slot_of[c] = NONE;
     const int is_told = s->events[slot].is_open != 0;
     if (count && !calad_is_accepted(s, named[0], s->before[named[0]] + s->offset[named[0]])) {
-        describe(s, slot, named, count, now);
+        describe(s, slot, named, keep_lead(s, slot, named, count), now);
         return;
     }
     if (count && !is_told && is_young(s, slot)) return; /* what it spills into is yet to come */

@@ -187,7 +187,7 @@ class Conditions:
         if members:
             lead = (named := self._ranked(members))[0]
             if not self._is_within(lead, limits.before[lead] + limits.offset[lead], marked_bands):
-                return self._describe(slot, named, last, moment, tell)
+                return self._describe(slot, self._keep_lead(slot, named), last, moment, tell)
             if slot not in self.events and self._is_young(slot):
                 return None  # what the accepted change spills into is yet to come
             for signal in members:
@@ -198,6 +198,15 @@ class Conditions:
             closed = self._fields(self.at_peak[slot].tolist()) | at("end", moment)
             tell(replace(event, is_open=False, **closed))
         return None
+
+    def _keep_lead(self, slot: int, named: list[int]) -> list[int]:
+        """Sizes swing with the load, so the early leader stays first while it is out."""
+        if slot not in self.events or self._is_young(slot):
+            return named
+        first = self._names.index(self.events[slot].channels[0])
+        own = [signal for signal in self._members(slot) if self._tables.target[signal] == first]
+        lead = max(own, key=self._size, default=named[0])
+        return [lead, *(signal for signal in named if signal != lead)][:MOST_BLAMED]
 
     def _describe(
         self,
