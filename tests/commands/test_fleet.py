@@ -52,6 +52,7 @@ def test_ray_gives_the_local_models_although_a_worker_is_killed(
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setenv("RAY_USAGE_STATS_REPORT_URL", "none")  # or it reports that they are off
+    monkeypatch.setenv("GRPC_ENABLE_FORK_SUPPORT", "0")  # or the head's fork for a client can die
     monkeypatch.setenv("RAY_AUTH_MODE", "token")
     monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
     # Without this file, the head asks cloud metadata services, even with its statistics off.
