@@ -59,7 +59,7 @@ def _in_words(sight: dict[str, Any], sizes: list[dict[str, Any]], period_s: floa
     if not sizes:
         return "not tried"
     if sight["smallest"] is None:
-        return f"not even ±{rounded(largest)}" if (largest := sizes[-1]["size"]) else "not found"
+        return f"not even ±{rounded(largest)}" if (largest := sizes[-1]["size"]) else "not reliably"
     size = f"±{rounded(sight['smallest'])} " if sight["smallest"] else ""
     return f"{size}in {length(sight['delay_rows'], period_s)}"
 

@@ -52,7 +52,7 @@ def backtest(
         f"{kind} {length(recording.fault_rows(kind), recording.period_s)}" for kind in DEADLINE_DAYS
     )
     notes += [
-        f"Each fault has this long to be found: {', '.join(deadlines)}.",
+        f"Each fault has this much running time to be found: {', '.join(deadlines)}.",
         f"A condition that stays open for {PATIENCE_DAYS} days is accepted, as an operator would.",
         CAUTION,
     ]
