@@ -55,7 +55,7 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
         ("bearing", "vibration"),
         ("leak", "pressure"),
         ("cooler", "temperature"),
-        ("oscillates", "(flow|motor_current)"),
+        ("oscillates", "(unusual behaviour of )?(flow|motor_current)"),
         ("slow wear", r"motor_current is \S+ above the expected"),
     ):
         assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)
