@@ -56,7 +56,7 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
         ("leak", "pressure"),
         ("cooler", "temperature"),
         ("oscillates", "(unusual behaviour of )?(flow|motor_current)"),
-        ("slow wear", r"motor_current is \S+ above the expected"),
+        ("slow wear", r"open +motor_current is \S+ above the expected"),
     ):
         assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)
     assert (
