@@ -24,19 +24,15 @@ def found_pct(cases: Sequence[Case]) -> float | None:
 
 
 def figures_of(replay: Replay, recording: Recording) -> dict[str, Any]:
-    by_channel: dict[str, dict[Fault, list[int | None]]] = defaultdict(lambda: defaultdict(list))
-    for case in replay.cases:
-        by_channel[case.channel][case.fault].append(case.delay_rows)
+    tried: dict[tuple[str, str], dict[Fault, list[int | None]]] = defaultdict(dict)
+    for channel, fault, delay_rows in replay.cases:
+        tried[channel, fault.kind].setdefault(fault, []).append(delay_rows)
     return {
         "events_per_month": round(len(replay.incidents) / recording.months, 2),
         "found_pct": found_pct(replay.cases),
         "channels": {
-            channel: {
-                kind: _sight({f: own for f, own in tried.items() if f.kind == kind}, recording)
-                for kind in DEADLINE_DAYS
-            }
+            channel: {kind: _sight(tried[channel, kind], recording) for kind in DEADLINE_DAYS}
             for channel in recording.spreads
-            for tried in [by_channel[channel]]
         },
     }
 

@@ -21,7 +21,7 @@ from calad_runtime.sources.stamps import (
     written_out,
 )
 from calad_runtime.sources.statuses import Statuses
-from calad_runtime.sources.units import LIMIT_SIGN, WITH_ANY_UNIT, factor
+from calad_runtime.sources.units import LIMIT_SIGN, factor, with_unit
 
 UNIT_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 EXCEL_DAY_OF_1970 = 25_569
@@ -51,7 +51,7 @@ class Dialect:
     def in_its_unit(self, given: Any, channel: str) -> Any:
         """1.01 kW is 1010, where training had the channel in W."""
         wanted = self.reading.get("units", {}).get(channel)
-        found = wanted and re.match(WITH_ANY_UNIT, re.sub(LIMIT_SIGN, "", str(given)))
+        found = wanted and with_unit(str(given))
         if not found or math.isnan(scale := factor(found["unit"], wanted)):
             return given
         return scale * float(plain_number(found["number"], self.reading.get("decimal", ".")))

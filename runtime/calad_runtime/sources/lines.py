@@ -23,7 +23,7 @@ from calad_runtime.sources.dialect import plain_number
 from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice
 from calad_runtime.sources.payloads import NAME_KEYS, VALUE_KEYS, Payloads
 from calad_runtime.sources.stamps import SPACED_CELL
-from calad_runtime.sources.units import LIMIT_SIGN, WITH_ANY_UNIT
+from calad_runtime.sources.units import with_unit
 
 MOST_TITLE_LINES, MOST_UNIT_LINES = 50, 3
 DIGIT = re.compile(r"[-+(]?\d")
@@ -110,20 +110,10 @@ class LineParser:
         return {name: self._number(name, cell) for name, cell in fields.items()}
 
     def _number(self, name: str, cell: str) -> str:
-        is_value = (
-            self._payloads.channel_of(name)
-            or plain(name) in VALUE_KEYS
-            or [name] == self._payloads.dialect.reading.get("long", [])[1:]
-        )
-        units, channel = (
-            self._payloads.dialect.reading.get("units", {}),
-            self._payloads.channel_of(name),
-        )
-        needs_unit = (
-            units
-            and channel in (None, *units)
-            and re.match(WITH_ANY_UNIT, re.sub(LIMIT_SIGN, "", cell))
-        )
+        stored, channel = self._payloads.dialect.reading, self._payloads.channel_of(name)
+        is_value = channel or plain(name) in VALUE_KEYS or [name] == stored.get("long", [])[1:]
+        units = stored.get("units", {})
+        needs_unit = units and channel in (None, *units) and with_unit(cell)
         return plain_number(cell, self._decimal) if is_value and not needs_unit else cell
 
     def _takes_as_header(self, text: str) -> bool:

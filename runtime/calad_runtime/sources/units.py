@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import unicodedata
 
 LIMIT_SIGN = r"^(?:[<>]=?|[≤≥]) ?"  # such a cell counts as the limit itself
@@ -24,6 +25,11 @@ PREFIXES = {
     "G": 9,
 }
 SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "min": 60, "h": 3600, "d": 86_400}
+
+
+def with_unit(cell: str) -> re.Match[str] | None:
+    """Its "number" and "unit", if it has both."""
+    return re.match(WITH_ANY_UNIT, re.sub(LIMIT_SIGN, "", cell))
 
 
 def factor(unit: str, wanted: str) -> float:

@@ -89,17 +89,16 @@ class Conditions:
 
     def _clear_spills(self, slot: int) -> None:
         """A level that reads the channel at fault yields to its channel's other opinion."""
-        tables, each = self._tables, self._tables.watched.each
-        for lead in self._ranked(members)[:1] if (members := self._members(slot)) else ():
-            is_out = (self._limits.horizon != NONE) & (tables.kind == LEVEL)
-            for signal in np.flatnonzero(is_out).tolist():
-                opinions = np.flatnonzero(
-                    (tables.target == tables.target[signal]) & (tables.kind == LEVEL)
-                )
-                if self._reads(signal, lead) and any(
-                    not (each[own].is_range or self._reads(own, lead)) for own in opinions.tolist()
-                ):
-                    self._limits.withdraw(signal)
+        if not (members := self._members(slot)):
+            return
+        tables, lead = self._tables, self._ranked(members)[0]
+        each, is_level = tables.watched.each, tables.kind == LEVEL
+        for signal in np.flatnonzero((self._limits.horizon != NONE) & is_level).tolist():
+            if not self._reads(signal, lead):
+                continue
+            opinions = np.flatnonzero((tables.target == tables.target[signal]) & is_level).tolist()
+            if any(not (each[own].is_range or self._reads(own, lead)) for own in opinions):
+                self._limits.withdraw(signal)
 
     def _follows_accepted(self, signal: int) -> bool:
         """Whether it is no more than what an accepted change spills into it."""
