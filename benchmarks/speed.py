@@ -156,13 +156,13 @@ def compare(title, values, folder):
 
     contenders = {
         "score, native": (lambda: native.score(values), len(values), 3),
+        "score, native, troubled": (lambda: marked.score(untidy, times_s), len(values), 3),
         "score, native, 2 threads": (lambda: two.score(values), len(values), 3),
         "score, native, 2 processes": (
             lambda: in_two_processes(native, values),
             2 * SHARED_ROUNDS * len(values),
             1,
         ),
-        "score, native, troubled": (lambda: marked.score(untidy, times_s), len(values), 3),
         "score, Python engine": (lambda: plain.score(values), len(values), 1),
         "score, ONNX Runtime": (lambda: graph.score(values), len(values), 1),
         "IsolationForest": (lambda: forest.score_samples(values), len(values), 1),

@@ -15,7 +15,7 @@ CUDA_PROVIDER = "CUDAExecutionProvider"
 # By default its arena grows in powers of two, which can double what a profile needs.
 CUDA_OPTIONS = {"use_tf32": "0", "device_id": "0", "arena_extend_strategy": "kSameAsRequested"}
 LIBRARIES = 'For its CUDA and cuDNN libraries, run: pip install "onnxruntime-gpu[cuda,cudnn]"'
-CPU_WINDOWS = 96  # per call and thread; more would fall out of the processor's cache
+CPU_WINDOWS = 128  # per call and thread; more would fall out of the processor's cache
 NO_TELEMETRY = "ORT_DISABLE_TELEMETRY"  # read once, at import
 FATAL_ONLY = 4  # its errors reach us as exceptions, and a host program's log stays its own
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calad_runtime.arrays import Floats
+from calad_runtime.arrays import Floats, places
 from calad_runtime.engines.events import CAUSES, MOST_BLAMED, Event, Moment, at
 from calad_runtime.engines.reference.expected import Tables
 from calad_runtime.engines.reference.limits import NONE, Limits
@@ -38,7 +38,7 @@ class Conditions:
 
     @property
     def is_marked(self) -> bool:
-        return bool(np.count_nonzero(self.born_step) > len(self.events) or self.is_accepted.any())
+        return bool(np.count_nonzero(self.born_step) > len(self.events) or places(self.is_accepted))
 
     def step(
         self,
@@ -50,14 +50,14 @@ class Conditions:
     ) -> None:
         """`tell` takes each event that opens or closes, and gives it its incident."""
         self.steps += 1
-        for signal in np.flatnonzero(self.is_accepted).tolist():
+        for signal in places(self.is_accepted):
             self._review(signal, marked_bands)
-        for slot in np.flatnonzero(self.born_step).tolist():
+        for slot in places(self.born_step):
             self._clear_spills(slot)
         for signal in sorted(gone_out, key=self._size, reverse=True):
             if self._limits.horizon[signal] != NONE:
                 self._admit(signal)
-        for slot in np.flatnonzero(self.born_step).tolist():
+        for slot in places(self.born_step):
             self._update(slot, last, marked_bands, moment, tell)
 
     def _review(self, signal: int, marked_bands: Floats) -> None:
@@ -85,7 +85,7 @@ class Conditions:
 
     def _members(self, slot: int) -> list[int]:
         is_inside = self.slot_of[self._tables.target] == slot
-        return list(np.flatnonzero((self._limits.horizon != NONE) & is_inside).tolist())
+        return places((self._limits.horizon != NONE) & is_inside)
 
     def _clear_spills(self, slot: int) -> None:
         """A level that reads the channel at fault yields to its channel's other opinion."""
@@ -93,10 +93,10 @@ class Conditions:
             return
         tables, lead = self._tables, self._ranked(members)[0]
         each, is_level = tables.watched.each, tables.kind == LEVEL
-        for signal in np.flatnonzero((self._limits.horizon != NONE) & is_level).tolist():
+        for signal in places((self._limits.horizon != NONE) & is_level):
             if not self._reads(signal, lead):
                 continue
-            opinions = np.flatnonzero((tables.target == tables.target[signal]) & is_level).tolist()
+            opinions = places((tables.target == tables.target[signal]) & is_level)
             if any(not (each[own].is_range or self._reads(own, lead)) for own in opinions):
                 self._limits.withdraw(signal)
 
@@ -108,7 +108,7 @@ class Conditions:
             < own.weight_of(self._tables.target[source], len(self._names))
             * abs(limits.averages[-1, source])
             * ACCEPTED_REACH
-            for source in np.flatnonzero(self.is_accepted).tolist()
+            for source in places(self.is_accepted)
             if own.kind == self._tables.kind[source] == LEVEL and self._reads(signal, source)
         )
 
@@ -121,7 +121,7 @@ class Conditions:
             return
         fellows = [
             int(slot)
-            for other in np.flatnonzero(self._limits.horizon != NONE).tolist()
+            for other in places(self._limits.horizon != NONE)
             if (slot := self.slot_of[tables.target[other]]) != NONE
             and (self._is_young(slot) or self._spills(other, signal))
         ]

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from calad_runtime.arrays import Flags, Floats
-from calad_runtime.model.signals import LEVEL, Term, horizon_steps
+from calad_runtime.model.signals import LEVEL, NO_PARTNER, ROUGHNESS, Term, horizon_steps
 from calad_runtime.model.spec import Spec
 
 MISSED_STEP_COST = 2  # the steps of waiting that one step without inputs adds
 
 
 class Step(NamedTuple):
-    """For each signal."""
+    """For each signal, in one step or in several."""
 
     expected: Floats
     deviation: Floats  # NaN where it abstains
@@ -50,7 +50,8 @@ class Tables:
         terms = np.array([t for own in each for t in own.terms]).reshape(-1, len(Term._fields))
         self.owner = np.repeat(np.arange(len(each)), [len(own.terms) for own in each])
         self.channel, self.partner = terms[:, [0, 3]].T.astype(np.int64)
-        self.term_low, self.term_high = terms[:, 1:3].T[..., None]
+        # Many terms differ only in their lag and weight.
+        self.shapes, self.shape_of = np.unique(terms[:, :4], axis=0, return_inverse=True)
         self.rate, self.weight, self.term_centre = terms[:, 4:7].T
         self.reads_itself = (self.channel == self.target[self.owner]) & (self.kind == LEVEL)[
             self.owner
@@ -71,55 +72,76 @@ class Expected:
         if not self._tables.watched.pauses_often:
             self.wait_steps = self._tables.settle_steps.copy()
 
-    def step(self, ticks: Floats, is_new: Flags) -> Step:
+    def steps(self, ticks: Floats, is_new: Flags, restarts: Flags) -> Step:
+        """Takes (steps, ticks, channels), and which steps hold a gap. Gives (steps, signals)."""
         tables = self._tables
         scaled = (ticks - tables.centre) / tables.scale
-        means = scaled.mean(axis=0)
+        means = scaled.mean(axis=1)
         measured, has_news = measure(tables, ticks, is_new, self.last, means)
-        self.last = ticks[-1].copy()
+        self.last = ticks[-1, -1].copy()
+        now, is_known = terms(tables, scaled, means, measured[:, ROUGHNESS])
+        is_blind = self._sums(1.0 * ~is_known) > 0
+        has_missed = (is_blind | ~has_news[:, None]) & (not tables.watched.pauses_often)
 
-        # The inputs are the channels, their roughnesses, and 1 for a term without a partner.
-        inputs = np.vstack([scaled.T, measured[1, :, None].repeat(len(ticks), 1), [1] * len(ticks)])
-        is_trusted = np.r_[(tables.low <= means) & (means <= tables.high), measured[1] >= 0, True]
-        bent = np.minimum(np.maximum(inputs[tables.channel], tables.term_low), tables.term_high)
-        now = (bent * inputs[tables.partner]).mean(axis=1) - tables.term_centre
-        is_known = is_trusted[tables.channel] | (tables.reads_itself & ~np.isnan(now))
-        is_known &= is_trusted[tables.partner]
-        self.lagged += np.where(is_known, tables.rate * (now - self.lagged), 0)
-        expected = tables.bias + self._sums(tables.weight * self.lagged)
+        lagged, waits = np.empty(now.shape), np.empty(is_blind.shape, np.int64)
+        now, rates = np.where(is_known, now, 0), tables.rate * is_known
+        for step, change in enumerate(np.where(has_missed, MISSED_STEP_COST, -1)):
+            if restarts[step]:
+                self.restart()
+            self.lagged += rates[step] * (now[step] - self.lagged)
+            lagged[step], waits[step] = self.lagged, self.wait_steps
+            self.wait_steps = np.minimum(np.maximum(waits[step] + change, 0), tables.settle_steps)
+        expected = tables.bias + self._sums(tables.weight * lagged)
 
-        deviation = measured[tables.kind, tables.target] - expected
+        deviation = measured[:, tables.kind, tables.target] - expected
         turns = np.divide(deviation, tables.circle, out=0 * deviation, where=tables.circle > 0)
         deviation -= tables.circle * np.floor(turns + 0.5)
-        is_blind = self._sums(1.0 * ~is_known) > 0
-        deviation[is_blind | (self.wait_steps > 0)] = np.nan
-        has_missed = (is_blind | (not has_news)) & (not tables.watched.pauses_often)
-        waits = self.wait_steps + np.where(has_missed, MISSED_STEP_COST, -1)
-        self.wait_steps = np.minimum(np.maximum(waits, 0), tables.settle_steps)
+        deviation[is_blind | (waits > 0)] = np.nan
         # A load is how far from zero the signal is expected, and how far the channels are.
         sizes = np.abs(means * tables.scale + tables.centre) / (
             np.abs(tables.centre) + tables.scale
         )
-        load = np.abs(expected - tables.zero) * np.fmin(sizes, 1).mean()
+        load = np.abs(expected - tables.zero) * np.fmin(sizes, 1).mean(axis=1, keepdims=True)
         return Step(expected, deviation, load)
 
     def _sums(self, of_terms: Floats) -> Floats:
-        sums = np.bincount(self._tables.owner, of_terms, len(self._tables.target))
-        return sums.astype(np.float64, copy=False)
+        """For each step and signal."""
+        steps, signals = len(of_terms), len(self._tables.target)
+        owners = self._tables.owner + signals * np.arange(steps)[:, None]
+        sums = np.bincount(owners.ravel(), of_terms.ravel(), steps * signals)
+        return sums.astype(np.float64, copy=False).reshape(steps, signals)
+
+
+def terms(tables: Tables, scaled: Floats, means: Floats, roughness: Floats) -> tuple[Floats, Flags]:
+    """Each term in each step, before its lag; and whether its inputs can be trusted."""
+    # The inputs are the channels, their roughnesses, and 1 for a term without a partner.
+    ones = np.ones((len(means), 1), bool)
+    others = np.hstack([roughness, ones])[:, None].repeat(scaled.shape[1], axis=1)
+    inputs = np.concatenate([scaled, others], axis=2).T.copy()
+    channel, partner = tables.shapes[:, [0, 3]].T.astype(np.int64)
+    bent = inputs[channel].clip(*tables.shapes[:, 1:3].T[..., None, None])
+    bent[partner != NO_PARTNER] *= inputs[partner[partner != NO_PARTNER]]
+    now = bent.mean(axis=1).T[:, tables.shape_of.ravel()] - tables.term_centre
+    is_trusted = np.hstack([(tables.low <= means) & (means <= tables.high), roughness >= 0, ones])
+    is_known = is_trusted[:, tables.channel] | (tables.reads_itself & ~np.isnan(now))
+    return now, is_known & is_trusted[:, tables.partner]
 
 
 def measure(
     tables: Tables, ticks: Floats, is_new: Flags, last: Floats, means: Floats
-) -> tuple[Floats, bool]:
-    """(kinds, channels), and whether any monitored channel had news. A held value is none."""
-    changes = np.abs(ticks - np.vstack([last, ticks[:-1]]))
+) -> tuple[Floats, Flags]:
+    """(steps, kinds, channels), and in which steps a monitored channel had news.
+
+    A held value is no news.
+    """
+    changes = np.abs(np.diff(np.vstack([last, *ticks]), axis=0)).reshape(ticks.shape)
     is_news = is_new | (changes > 0)
     counts = is_news & ~np.isnan(changes)
-    moved = np.where(counts, changes, 0).sum(axis=0)
-    motion = moved / np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
-    has_news = bool(is_news[:, tables.monitored].any())
-    level = np.where(is_news.any(axis=0), means, np.nan)
+    moved = np.where(counts, changes, 0).sum(axis=1)
+    motion = moved / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan)
+    has_news = np.asarray(is_news[..., tables.monitored].any(axis=(1, 2)))
+    level = np.where(is_news.any(axis=1), means, np.nan)
     roughness = np.log(1 + motion / (tables.scale * tables.least_motion))
-    stillness = 0 * motion + ((motion == 0) & (ticks[-1] != tables.rest))
-    stillness[np.isnan(ticks[-1]) & has_news] = 1  # it is dead, while others live
-    return np.array([level, roughness, stillness]), has_news
+    stillness = 0 * motion + ((motion == 0) & (ticks[:, -1] != tables.rest))
+    stillness[np.isnan(ticks[:, -1]) & has_news[:, None]] = 1  # it is dead, while others live
+    return np.stack([level, roughness, stillness], axis=1), has_news

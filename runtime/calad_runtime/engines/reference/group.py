@@ -30,7 +30,7 @@ from calad_runtime.model.files import Arrays
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.spec import ABSENT, LARGEST_VALUE, Spec
 
-BLOCK_WINDOWS = 1536  # worked on at one time, unless a GPU takes more
+BLOCK_WINDOWS = 768  # at one time, to stay in the processor's cache; a GPU may take more
 
 
 class Scores(NamedTuple):
@@ -178,28 +178,29 @@ class Group:
     ) -> None:
         """Step by step, with each row's anomaly after its ticks. The columns begin a tick early."""
         values, first, told = ticks.values[stream], 0, 0
-        is_new = np.ones(values.shape, bool) if ticks.is_new is None else ticks.is_new[stream]
-        restarts = np.zeros(len(values), bool) if ticks.restarts is None else ticks.restarts
-        while self.judges and first < len(values):
+        if self.judges and len(values):
             judge = self.judges[stream]
-            end = min(first + judge.ticks_to_step, len(values))
-            own = Columns._make(column[first + 1 : end + 1] for column in columns)
-            is_step = end - first == judge.ticks_to_step
-            judge.take(values[first:end], is_new[first:end], restarts[first:end], own)
-            own.condition[:] = bool(judge.conditions.events)
-            own.marked[: len(own.marked) - is_step] |= judge.conditions.is_marked
-            if is_step:
-                row = int(np.searchsorted(of_row, end - 1))
-                self._tell(stream, columns, of_row[told:row], moments[told:row])
-                judge.step(self._marks, moments[told := row])
-                own.condition[-1] = bool(judge.conditions.events)
-                own.marked[-1] |= judge.conditions.is_marked
-            first = end
+            is_new = np.ones(values.shape, bool) if ticks.is_new is None else ticks.is_new[stream]
+            restarts = np.zeros(len(values), bool) if ticks.restarts is None else ticks.restarts
+            steps = judge.gather(values, is_new, restarts, columns.each(lambda own: own[1:]))
+            news, gaps = judge.has_news(is_new), restarts.tolist()
+            for step in [*steps, None]:
+                if (end := min(first + judge.ticks_to_step, len(values))) == first:
+                    break
+                own = columns.each(itemgetter(slice(first + 1, end + 1)))
+                judge.label(own, news[first:end], gaps[first:end])
+                judge.show_conditions(own, slice(len(own.score) - bool(step)))
+                if step:
+                    row = int(of_row.searchsorted(end - 1))
+                    self._tell(stream, columns, of_row[told:row], moments[told:row])
+                    judge.step(step, self._marks, moments[told := row])
+                    judge.show_conditions(own, slice(-1, None))
+                first = end
         self._tell(stream, columns, of_row[told:], moments[told:])
 
     def _tell(self, stream: int, columns: Columns, of_row: Ints, moments: list[Moment]) -> None:
         events = self.events[stream]
-        if not (events.open or columns.label[of_row + 1].any()):
+        if not (events.open or np.count_nonzero(columns.label[of_row + 1])):
             return
         for tick, moment in zip((of_row + 1).tolist(), moments, strict=True):
             if columns.label[tick]:

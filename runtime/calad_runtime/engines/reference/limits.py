@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from calad_runtime.arrays import places
 from calad_runtime.engines.reference.expected import Step, Tables
 from calad_runtime.engines.rule import MOST_LEARNT, AlarmRule
 from calad_runtime.model.signals import LEVEL, STILLNESS
@@ -33,6 +34,7 @@ class Limits:
         self._slower = np.minimum(np.arange(len(steps)) + SLOWER, len(steps))
         self._rates = 1 / np.maximum(tables.watched.month_steps, LEARNING_HORIZONS * steps)
         self._trained = np.maximum(tables.tails, tables.usual)
+        self._usual_bounds = tables.usual**2, (MOST_LEARNT * self._trained) ** 2
         self.averages = np.zeros((len(steps) + 1, count))  # the last is the baseline
         self.horizon = np.full(count, NONE)  # the quickest that shows it
         self.first_horizon = np.zeros(count, np.int64)
@@ -60,24 +62,22 @@ class Limits:
         tables, deviation = self._tables, step.deviation
         is_judged = ~np.isnan(deviation)
         is_calm = is_judged & (self.horizon == NONE)
-        for signal in np.flatnonzero(is_judged & ~is_calm).tolist():
+        for signal in places(is_judged & ~is_calm):
             self._follow(signal, *(float(own[signal]) for own in step))
 
         quick, slew = self.averages[:-1], tables.slew
         pull = np.minimum(np.maximum(deviation - quick, -slew), slew)
-        np.add(quick, pull / tables.horizon_steps, out=quick, where=is_calm)
+        quick += np.where(is_calm, pull / tables.horizon_steps, 0)
         squares = (quick - self.averages[self._slower]) ** 2
         limits = np.maximum(self.tails**2, self.usual_squared)
         is_beyond = is_calm & (squares * self._rule.strictness**2 > limits)
         if self._rule.follows:
             learnt = self.usual_squared + self._rates * (USUAL**2 * squares - self.usual_squared)
-            learnt = np.maximum(
-                np.minimum(learnt, (MOST_LEARNT * self._trained) ** 2), tables.usual**2
-            )
+            learnt = np.maximum(np.minimum(learnt, self._usual_bounds[1]), self._usual_bounds[0])
             np.copyto(self.usual_squared, learnt, where=is_calm & ~is_beyond)
         return [
             signal
-            for signal in np.flatnonzero(is_beyond.any(axis=0)).tolist()
+            for signal in sorted(set(is_beyond.nonzero()[1].tolist()))
             if self._leave(signal, int(is_beyond[:, signal].argmax()), step)
         ]
 
@@ -86,9 +86,9 @@ class Limits:
         self.averages[:, signal] = self.before[signal] + self.offset[signal]
         self.horizon[signal] = NONE
         if widens and self._rule.follows:
+            widest = self._usual_bounds[1][:, signal]
             self.usual_squared[:, signal] = np.minimum(
-                WIDENING**2 * self.usual_squared[:, signal],
-                (MOST_LEARNT * self._trained[:, signal]) ** 2,
+                WIDENING**2 * self.usual_squared[:, signal], widest
             )
 
     def withdraw(self, signal: int) -> None:

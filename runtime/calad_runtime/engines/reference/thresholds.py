@@ -50,16 +50,16 @@ class Thresholds:
         learnt = self._base * self.gain
         each = np.maximum(learnt, HEADROOM * self.usual)
         self.each = each * max(1.0, HEADROOM * float(norm(self.usual / each)))
-        self.is_drifting = bool((self.each > learnt).any())
-        self._is_trained = not (self.each > self._base).any()
+        self.is_drifting = bool(np.count_nonzero(self.each > learnt))
+        self._is_trained = not np.count_nonzero(self.each > self._base)
 
-    def of(self, score: Singles, contribution: Singles) -> Singles:
+    def of(self, score: Singles, contribution: Singles) -> list[float]:
         """For each tick: the score at which it would alarm, with these shares of blame."""
-        thresholds = np.full(len(score), self._base)
-        if not self._is_trained:
-            heights = norm(contribution / self.each)
-            np.divide(score, heights, out=thresholds, where=heights > 0)
-        return thresholds.astype(np.float32)
+        if self._is_trained:
+            return [self._base] * len(score)
+        thresholds, heights = np.full(len(score), self._base), norm(contribution / self.each)
+        np.divide(score, heights, out=thresholds, where=heights > 0)
+        return list(thresholds.astype(np.float32).tolist())
 
     def learn(
         self, means: Floats, peaks: Floats, *, has_condition: bool, is_marked: bool, has_bands: bool
@@ -68,7 +68,7 @@ class Thresholds:
         ticks, learnt = self._watched.step_ticks, self._base * self.gain
         if norm(means / learnt) >= HIGH:
             self.usual += (np.minimum(means, MOST_PULL * self.each) - self.usual) * self._rate
-        else:
+        elif np.count_nonzero(self.usual):
             self.usual *= 1 - self._rate / (HELD_FALL if has_condition or is_marked else FALL)
             self.usual *= self.usual.max() > NEGLIGIBLE * self._base
 
@@ -76,8 +76,9 @@ class Thresholds:
         if is_high := norm(peaks / self.each) > 1:
             self.loudest = np.maximum(self.loudest, peaks)
         self.calm_ticks = 0 if is_high else min(self.calm_ticks + ticks, CALM_TICKS)
-        self.had_condition = bool(self.loudest.any()) and (self.had_condition or has_condition)
-        if self.calm_ticks == CALM_TICKS and self.loudest.any():
+        has_alarmed = bool(np.count_nonzero(self.loudest))
+        self.had_condition = has_alarmed and (self.had_condition or has_condition)
+        if self.calm_ticks == CALM_TICKS and has_alarmed:
             most = MOST_GAIN_WITH_CONDITION if self.had_condition and has_bands else MOST_GAIN
             wanted = LESSON * np.minimum(self.loudest / self._base, self.gain)
             self.gain = np.maximum(
@@ -100,16 +101,18 @@ class Labels:
         self.settling_ticks = 0
 
     def judge(
-        self, tick: int, score: float, threshold: float, *, has_news: bool, follows_gap: bool
+        self, tick: int, score: float, threshold: float, has_news: bool, follows_gap: bool
     ) -> tuple[bool, float]:
         """The label, and the threshold that it came from."""
         window = len(self.echoes)
         self.idle_ticks = 0 if has_news else min(self.idle_ticks + 1, PAUSE_TICKS)
         has_paused = follows_gap or self.idle_ticks == PAUSE_TICKS
-        self.settling_ticks = window // 2 if has_paused else max(self.settling_ticks - 1, 0)
-        echo = min(ECHO_SHARE * score, LOUDEST_ECHO)
-        self.echoes[tick % window] = echo if echo > self._base else 0
-        self.echo_ticks = window if echo > self._base else max(self.echo_ticks - 1, 0)
+        if has_paused or self.settling_ticks:
+            self.settling_ticks = window // 2 if has_paused else self.settling_ticks - 1
+        if (echo := min(ECHO_SHARE * score, LOUDEST_ECHO)) > self._base:
+            self.echoes[tick % window], self.echo_ticks = echo, window
+        elif self.echo_ticks:
+            self.echoes[tick % window], self.echo_ticks = 0, self.echo_ticks - 1
         if self._follows and self.settling_ticks:
             threshold *= AFTER_PAUSE
         if self._follows and self.echo_ticks:
@@ -125,4 +128,4 @@ class Labels:
 def norm(each: Floats) -> Floats:
     """The 4-norm over the last axis, as the score is of the contributions."""
     squares = each * each
-    return np.sqrt(np.sqrt((squares * squares).sum(axis=-1)))  # type: ignore[no-any-return]
+    return np.sqrt(np.sqrt(np.add.reduce(squares * squares, axis=-1)))  # type: ignore[no-any-return]
