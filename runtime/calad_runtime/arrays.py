@@ -12,4 +12,4 @@ Flags = NDArray[np.bool_]
 
 def places(flags: NDArray[Any]) -> list[int]:
     """Where a row is not zero."""
-    return flags.nonzero()[0].tolist()  # type: ignore[no-any-return]
+    return flags.nonzero()[0].tolist()

@@ -80,7 +80,7 @@ class Expected:
         measured, has_news = measure(tables, ticks, is_new, self.last, means)
         self.last = ticks[-1, -1].copy()
         now, is_known = terms(tables, scaled, means, measured[:, ROUGHNESS])
-        is_blind = self._sums(1.0 * ~is_known) > 0
+        is_blind = self._sums((~is_known).astype(np.float64)) > 0
         has_missed = (is_blind | ~has_news[:, None]) & (not tables.watched.pauses_often)
 
         lagged, waits = np.empty(now.shape), np.empty(is_blind.shape, np.int64)

@@ -49,9 +49,9 @@ def steps_of(spec: Spec, replayed: Replayed) -> Steps:
     tables = Tables(spec)
     size = tables.watched.step_ticks
     count = len(replayed.ticks) // size
-    ticks, is_new, restarts = (
-        own[: count * size].reshape(count, size, *own.shape[1:]) for own in replayed[:3]
-    )
+    ticks = replayed.ticks[: count * size].reshape(count, size, len(spec.channels))
+    is_new = replayed.is_new[: count * size].reshape(ticks.shape)
+    restarts = replayed.restarts[: count * size].reshape(count, size)
     levels = {
         own.target: place
         for place, own in reversed(list(enumerate(tables.watched.each)))
