@@ -1,4 +1,4 @@
-"""One `watch --site` on many machines of 20 channels at 1 Hz, through mosquitto, with saved states.
+"""One `watch --site` on many machines of 20 channels at 1 Hz, through mosquitto, with a record.
 
 Usage (Linux): python benchmarks/many_machines.py [SECONDS [MACHINES...]]
 """
@@ -24,7 +24,8 @@ import pandas as pd
 from calad_edge import CALAD
 
 NAMES, START_S = [f"sensor_{i}" for i in range(20)], 1_800_000_000
-WARMING_ROWS = 220_000  # over all machines; at 200, that fills each one's history
+WARMING_ROWS = 400_000  # over all machines; that fills the record, so its pruning is measured too
+RECORD_GB = 0.1
 
 
 def free_port():
@@ -67,9 +68,10 @@ def start_site(stack, folder, model, machines):
         (folder / f"models/pump-{number}").mkdir(parents=True)
         os.link(model / "model.onnx", folder / f"models/pump-{number}/model.onnx")
     (folder / "site.toml").write_text(
-        f'events = "events.jsonl"\nmetrics = {port}\n[[machine]]\nmodel = "models/{{machine}}"\n'
+        f'record = "site.db"\nrecord_gb = {RECORD_GB}\nevents = "events.jsonl"\nmetrics = {port}\n'
+        '[[machine]]\nmodel = "models/{machine}"\n'
         f'source = "mqtt://127.0.0.1:{broker_port}/plant/{{machine}}/#"\n'
-        'state = "states/{machine}"\nsilent_after = 600\n'
+        "silent_after = 600\n"
     )
     watch = start(
         stack, sys.executable, "-m", "calad_runtime", "watch", "--site", folder / "site.toml"
@@ -95,7 +97,7 @@ def measure(model, machines, seconds):
             text = json.dumps({"time": START_S + row, **dict(zip(NAMES, values[row], strict=True))})
             for number in range(machines):
                 time.sleep(max(0, over_s[0] + number / machines * over_s[1] - time.monotonic()))
-                client.publish(f"plant/pump-{number}/data", text)
+                client.publish(f"plant/pump-{number}/data", text, qos=1)
 
         def wait_for(rows):
             deadline_s = time.monotonic() + 600
@@ -127,7 +129,7 @@ def main(seconds=180, *counts):
     with tempfile.TemporaryDirectory() as folder:
         times = pd.to_datetime(START_S + np.arange(5000), unit="s")
         model = CALAD().fit(pd.DataFrame(readings(5000), times, NAMES)).save(Path(folder, "model"))
-        for machines in counts or (200, 1000, 2000):
+        for machines in counts or (200, 1000, 5000):
             measure(model, machines, seconds)
 
 

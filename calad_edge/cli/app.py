@@ -6,10 +6,11 @@ from typing import Annotated
 
 import typer
 
-from calad_edge.cli import backtest, demo, measuring, scoring, training
+from calad_edge.cli import backtest, demo, measuring, retraining, scoring, training
 from calad_edge.cli.help import Command, Group
 from calad_runtime import __version__
 from calad_runtime.cli import app as on_device
+from calad_runtime.cli import operating
 from calad_runtime.cli.shared import exit_code
 
 app = typer.Typer(cls=Group, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -36,10 +37,17 @@ def _from_runtime(name: str) -> Callable[[typer.Context], None]:
 
 for function in (
     demo.demo, scoring.inspect, backtest.backtest, training.train, training.export,
-    scoring.score, scoring.report, scoring.mark, measuring.evaluate, measuring.benchmark,
+    scoring.score, scoring.report, scoring.mark, retraining.retrain,
+    measuring.evaluate, measuring.benchmark,
 ):  # fmt: skip
     app.command(cls=Command)(function)
-for name, summary in (("watch", on_device.WATCH_HELP), ("verify", on_device.VERIFY_HELP)):
+for name, summary in (
+    ("watch", on_device.WATCH_HELP),
+    ("events", operating.EVENTS_HELP),
+    ("acknowledge", operating.ACKNOWLEDGE_HELP),
+    ("silence", operating.SILENCE_HELP),
+    ("verify", on_device.VERIFY_HELP),
+):
     settings = {"allow_extra_args": True, "ignore_unknown_options": True}
     app.command(name, help=summary, context_settings=settings, add_help_option=False)(
         _from_runtime(name)

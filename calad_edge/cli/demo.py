@@ -20,6 +20,9 @@ def demo(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for its files.")
     ] = Path("demo"),
+    live: Annotated[
+        bool, typer.Option("--live", help="Run a site of five pumps, and serve its page.")
+    ] = False,
 ) -> None:
     """Train, export, score and report on a simulated pump loop with planted faults."""
     from calad_edge.data import plant, writing
@@ -35,6 +38,10 @@ def demo(
         output / "SIMULATED",
         b"`calad-edge demo` simulated this data, and overwrites this folder.\n",
     )
+    if live:
+        from calad_edge.cli.live_demo import live_demo
+
+        raise typer.Exit(live_demo(output / "site"))
     say("This data is simulated: a pump loop with four normal days, then four days with faults.")
     later = plant.simulate(5760, start="2026-03-06", seed=2, faulty=True)
     for path, table in (

@@ -14,6 +14,7 @@ from calad_edge.cli.shared import notify, say
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
 from calad_runtime import Detector, Event, InputError
+from calad_runtime.cli import operating
 from calad_runtime.cli import shared as commands
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.onnx_file import read_model
@@ -248,6 +249,8 @@ def mark(
     rows: Annotated[str | None, typer.Option(metavar="FIRST:LAST", help="Counted from 0.")] = None,
     note: Annotated[str, typer.Option(help="What it was.")] = "",
     undo: Annotated[int | None, typer.Option(metavar="ID", help="Remove this mark.")] = None,
+    site: Annotated[Path | None, typer.Option(metavar="FILE", help="A site with a record.")] = None,
+    id: Annotated[str | None, typer.Option(help="With --site: the incident's id.")] = None,
     reading: ReadOptions,
 ) -> None:
     """Say "that was normal": similar patterns stop alarming, or a condition is accepted.
@@ -256,6 +259,8 @@ def mark(
     """
     from calad_edge.model.scoring import model_values
 
+    if site or id:
+        raise typer.Exit(operating.mark_by_id(site, None, id, note, undo is not None))
     if (data is None) == bool(start or end or rows or event is not None) or (
         data and undo is not None
     ):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,15 @@ FAULTS = (
 )
 
 
-def simulate(rows: int, *, start: str, seed: int, faulty: bool = False) -> Table:
+def simulate(
+    rows: int,
+    *,
+    start: str,
+    seed: int,
+    faulty: bool = False,
+    onsets: Mapping[str, int] | None = None,
+) -> Table:
+    """With `faulty`, all faults come at their usual rows. `onsets` places some, by name."""
     random, minute = np.random.default_rng(seed), np.arange(rows)
 
     def noise(size: float) -> Floats:
@@ -36,10 +45,12 @@ def simulate(rows: int, *, start: str, seed: int, faulty: bool = False) -> Table
     def fault(number: int) -> Floats:
         """0 outside the fault, and rising to 1 inside it."""
         strength, inside = np.zeros(rows), FAULTS[number].rows
-        if faulty:
-            strength[inside] = np.linspace(
-                0 if FAULTS[number].is_slow else 0.5, 1, inside.stop - inside.start
-            )
+        what, _, is_slow = FAULTS[number]
+        ramp = np.linspace(0 if is_slow else 0.5, 1, inside.stop - inside.start)
+        firsts = [row for word, row in (onsets or {}).items() if what.startswith(word)]
+        for first in firsts + [inside.start] * faulty:
+            strength[first:] = is_slow
+            strength[first : first + len(ramp)] = ramp
         return strength
 
     boost = (minute % 360 < 90).astype(float)

@@ -50,8 +50,10 @@ MOVED = {
     **_within("", "engines.", "marks result"),
     **_within("stream.", "engines.", "history marks result"),
     **_within("stream.", "engines.reference.", "codes recent"),
-    **_within("links.", "site.", "journal metrics notify outbox settings status watch"),
-    **_within("links.", "sources.", "dialect interface lines modbus mqtt opcua payloads rows"),
+    **_within("links.", "site.", "journal metrics notify outbox settings watch"),
+    "links.status": "site.pages.status",
+    **_within("links.", "sources.", "dialect interface lines modbus mqtt opcua payloads"),
+    "links.rows": "sources.rows sources.timeline",
     **_within("links.", "sources.", "sparkplug yamcs"),
     **{
         f"{old}{name}": homes
@@ -71,7 +73,7 @@ MOVED = {
     "commands": "cli.shared engines.rule",
     "expectations": "model.format2",
     "links": "sources",
-    "links.site": "site.runner",
+    "links.site": "site.runner site.models",
     "links.sources": "site.connections",
     "model_file": "model.onnx_file",
     "stamps": "sources.stamps",

@@ -15,7 +15,14 @@ from calad_runtime.engines.marks import Mark, Marks
 from calad_runtime.engines.result import Result
 from calad_runtime.engines.upgrade import upgraded
 from calad_runtime.errors import InputError, ModelError
-from calad_runtime.model.files import Arrays, PathLike, load_arrays, save_arrays
+from calad_runtime.model.files import (
+    Arrays,
+    PathLike,
+    pack_arrays,
+    read_bytes,
+    unpack_arrays,
+    write_bytes,
+)
 from calad_runtime.model.inputs import LATEST_S, Inputs, seconds
 from calad_runtime.model.spec import Spec
 
@@ -62,6 +69,11 @@ class Streams:
         return int(self._engine.count("clock.repeated_rows"))
 
     @property
+    def newest_s(self) -> float:
+        """The latest time that a row has had; minus infinity before the first."""
+        return self._engine.count("clock.newest_s")
+
+    @property
     def open_events(self) -> tuple[Event, ...]:
         with self._lock:
             return tuple(self._engine.open_events())
@@ -83,19 +95,28 @@ class Streams:
             columns, news = self._engine.advance(block[:, None] if is_tick else block, times_s)
         return _result(columns.each(lambda a: a[:, 0]) if is_tick else columns, news)
 
+    def restart_clock(self) -> None:
+        """The source's clock has been set back. The next row follows a gap, whatever its time."""
+        with self._lock:
+            arrays = self._engine.state()
+            arrays["clock.newest_s"][:] = -np.inf
+            self._engine.restore(arrays)
+
     def save(self, path: PathLike) -> None:
         """Write the state, whole or not at all."""
-        with self._lock:
-            save_arrays(
-                path,
-                STATE_KIND,
-                STATE_VERSION,
-                {"model": self._detector.source, "bookmark": self.bookmark},
-                self._state(),
-            )
+        write_bytes(path, self.to_bytes())
 
     def restore(self, path: PathLike) -> None:
-        header, arrays = load_arrays(path, STATE_KIND, STATE_VERSION)
+        self.from_bytes(read_bytes(path, STATE_KIND), path)
+
+    def to_bytes(self) -> bytes:
+        """The state, as `save` writes it."""
+        with self._lock:
+            header = {"model": self._detector.source, "bookmark": self.bookmark}
+            return pack_arrays(STATE_KIND, STATE_VERSION, header, self._state())
+
+    def from_bytes(self, data: bytes, path: object = "The state") -> None:
+        header, arrays = unpack_arrays(data, STATE_KIND, STATE_VERSION, path)
         if header.get("model") != self._detector.source:
             raise ModelError(f"{path} is the state of another model. Delete it to start afresh.")
         try:

@@ -106,7 +106,7 @@ def test_the_state_is_retained_and_a_will_replaces_it(broker, watch, replay):
     wait_for(lambda: retained(server.port, "alarms/state") == {"status": "offline"})
 
 
-def test_two_machines_under_one_wildcard_are_refused(broker, watch, replay):
+def test_two_machines_under_one_wildcard_are_not_mixed(broker, watch, replay):
     (values, times_s, _), server = replay, broker()
     watching = watch(f"mqtt://127.0.0.1:{server.port}/plant/#")
     watching.wait_for("connected")
@@ -114,7 +114,9 @@ def test_two_machines_under_one_wildcard_are_refused(broker, watch, replay):
         for row in range(4):
             payload = {"time": times_s[row], **dict(zip(CHANNELS, values[row], strict=True))}
             client.publish(f"plant/{row % 2}", json.dumps(payload), qos=1).wait_for_publish(30)
-    assert watching.process.wait(60) == 2 and "mix two machines" in watching.log
+    assert "mix two machines" in watching.wait_for("malformed")[0]["detail"]
+    watching.wait_for_metric("malformed_total 2")
+    watching.wait_for_metric("rows_total 2")
 
 
 def test_a_site_shares_its_connection_and_keeps_its_machines_apart(

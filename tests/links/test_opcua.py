@@ -87,7 +87,8 @@ def test_encryption_and_a_password_work_and_mistakes_are_named(serve, watch, cer
         for word in ("wrong", "right")
     )
     assert watch(*command, *MAPPING, env=wrong).process.wait(60) == 2
-    assert watch(*command, env=right).process.wait(60) == 2
+    (lacking := watch(*command, env=right)).wait_for("disconnected")
+    lacking.stop()
     watching = watch(*command, *MAPPING, env=right)
     watching.wait_for_metric("rows_total 1")
     watching.stop()

@@ -99,7 +99,7 @@ def test_a_new_model_is_taken_up_and_a_bad_one_is_not(watch, replay, model, tmp_
     (tmp_path / "new").replace(model / "model.onnx")
     watching.wait_for("state_set_aside")
     first, second = watching.wait_for("alarm_closed", 2)
-    assert outlined([first]) == events[:1] and second["reason"] == "the stream starts afresh"
+    assert outlined([first]) == events[:1] and second["reason"] == "the model was replaced"
     with file.open("a") as growing:
         np.savetxt(growing, fan(100), delimiter=",", header=",".join(FAN_CHANNELS), comments="")
     watching.wait_for_metric("rows_total 100")

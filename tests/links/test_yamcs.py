@@ -90,7 +90,8 @@ def test_a_replay_gives_the_events_of_score_and_they_go_back(serve, watch, repla
     (port, start), (values, times_s, events) = serve, replay
     server, client = start()
     wrong = watch(f"yamcs://127.0.0.1:{port}/craft", "--map", "flow=/Craft/absent")
-    assert wrong.process.wait(60) == 2 and "0 parameters named 'flow'" in wrong.log
+    assert "0 parameters named 'flow'" in wrong.wait_for("disconnected")[0]["detail"]
+    wrong.stop()
     watching = watch(f"yamcs://127.0.0.1:{port}/craft", "--publish", "/Craft/score")
     watching.wait_for("connected")
     send(client, values[:110], times_s[:110])

@@ -34,6 +34,10 @@ KIND_OF_CAUSE: dict[str | None, int] = {"rough": ROUGHNESS, "frozen": STILLNESS,
 BLOCK = 32  # suspect windows that are compared at one time
 
 
+class NothingToMark(InputError):
+    """The model is quiet on those rows anyway."""
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Mark:
     id: int
@@ -89,7 +93,7 @@ class Marks:
         """Mark every window of `series`: (ticks, channels), NaN where stale."""
         names = self._spec.names
         if not len((patterns := self._patterns_of(list(names), series)).shapes):
-            raise InputError(
+            raise NothingToMark(
                 "Nothing in that range comes near an alarm, so there is nothing to mark. "
                 "Check the range."
             )

@@ -73,15 +73,24 @@ def check_version(found: object, newest: int, source: object) -> None:
 def save_arrays(
     path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: Arrays
 ) -> None:
-    """Write one line of JSON, the arrays' bytes, then the SHA-256 of both."""
-    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
-    line = json.dumps({"kind": kind, "version": version, "arrays": layout, **header})
-    body = b"".join([line.encode(), b"\n", *(array.tobytes() for array in arrays.values())])
-    write_bytes(path, body + hashlib.sha256(body).digest())
+    write_bytes(path, pack_arrays(kind, version, header, arrays))
 
 
 def load_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], Arrays]:
-    data = read_bytes(path, kind)
+    return unpack_arrays(read_bytes(path, kind), kind, version, path)
+
+
+def pack_arrays(kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> bytes:
+    """One line of JSON, the arrays' bytes, then the SHA-256 of both."""
+    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    line = json.dumps({"kind": kind, "version": version, "arrays": layout, **header})
+    body = b"".join([line.encode(), b"\n", *(array.tobytes() for array in arrays.values())])
+    return body + hashlib.sha256(body).digest()
+
+
+def unpack_arrays(
+    data: bytes, kind: str, version: int, path: object
+) -> tuple[dict[str, Any], Arrays]:
     body = data[:-DIGEST_BYTES]
     damaged = ModelError(
         f"{path} is damaged, or is no {kind}. Restore it from a copy, or delete it."

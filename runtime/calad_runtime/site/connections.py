@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from calad_runtime.errors import InputError
+from calad_runtime.site.outbox import Outbox
+from calad_runtime.site.publishing import Publishing
 from calad_runtime.site.settings import Machine, Settings
+from calad_runtime.sources.broker import Broker
 from calad_runtime.sources.interface import Access, Source
 from calad_runtime.sources.lines import GrowingFile, StandardInput
 from calad_runtime.sources.modbus import Modbus
-from calad_runtime.sources.mqtt import Broker, Mqtt, topic_of
+from calad_runtime.sources.mqtt import Mqtt, topic_of
 from calad_runtime.sources.opcua import OpcUa
 from calad_runtime.sources.payloads import Payloads
 from calad_runtime.sources.sparkplug import Sparkplug
@@ -23,13 +27,26 @@ ON_YAMCS = ("yamcs", "yamcss")
 
 
 class Sources:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, outbox: Outbox | None = None) -> None:
+        self._settings, self.publishing = settings, Publishing(outbox or Outbox())
         self.brokers: dict[str, Broker] = {}
         self._by_access: dict[tuple[object, ...], Broker] = {}
 
+    def prepare(self, machine: Machine) -> None:
+        """Makes the outlet that it publishes through. A mistake shows when it is opened."""
+        scheme = machine.source.partition("://")[0]
+        if machine.publish and scheme in ON_YAMCS:
+            self.publishing.add_yamcs(machine.name)
+        elif machine.publish and scheme in ON_BROKERS:
+            with suppress(InputError, OSError):
+                broker = self._broker(machine, _access(machine))
+                name = next(name for name, own in self.brokers.items() if own is broker)
+                self.publishing.add_topic(machine, broker, name)
+
     def open(self, machine: Machine, payloads: Payloads, period_s: float | None) -> Source:
         source: Any = self._open(machine, payloads, period_s)
+        self.prepare(machine)
+        self.publishing.use(machine.name, source)
         if machine.values != "auto":
             source.repeats_values = machine.values == "changes"
         return source  # type: ignore[no-any-return]
@@ -64,14 +81,26 @@ class Sources:
         if key not in self._by_access:
             will = self._settings.will if machine.name else f"{machine.publish}/state"
             can_will = any(own.publish for own in everyone) and not set(will) & set("#+")
-            session = machine.state and str(Path(machine.state).resolve())
-            broker = Broker(
-                machine.source, access, will_topic=will if can_will else None, session=session
+            name = f"{address.netloc} {access.username or ''}".strip()
+            name += f" {len(self.brokers)}" * (name in self.brokers)
+            self._by_access[key] = self.brokers[name] = Broker(
+                machine.source,
+                access,
+                will_topic=will if can_will else None,
+                session=self._session(name),
+                holds_back=True,
             )
-            self._by_access[key] = self.brokers[
-                f"{address.netloc} {access.username or ''}".strip()
-            ] = broker
         return self._by_access[key]
+
+    def _session(self, broker: str) -> str | None:
+        """A site's is named after its file, so that no machine that comes or goes changes it."""
+        settings = self._settings
+        kept = next(
+            filter(None, [*(own.state for own in settings.machines), settings.record]), None
+        )
+        if kept and settings.path:
+            return f"{Path(settings.path).resolve()} {broker}"
+        return kept and str(Path(kept).resolve())
 
 
 def _access(machine: Machine) -> Access:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import socket
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http import HTTPStatus
 from typing import Any
 
 from calad_runtime.errors import InputError
+from calad_runtime.site.pages.server import Reply, Request, start_server
 from calad_runtime.sources.interface import import_extra
 
+Read = Callable[[], Mapping[str | None, dict[str, float]]]
+PLAIN = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 DESCRIPTIONS = {
     "rows_total": "Rows scored",
     "events_total": "Alarms opened",
+    "anomalies_total": "Anomalies among those",
+    "gaps_total": "Gaps in the rows' times",
+    "clock_jumps_total": "Jumps of the source's clock",
+    "silenced": "1 while an operator has silenced it",
     "malformed_total": "Messages skipped because they could not be read",
     "bad_cells_total": "Values that could not be read, and count as missing",
     "dropped_total": "Messages lost to a full queue",
@@ -35,12 +40,33 @@ def serve_metrics(read: Callable[[], dict[str, float]], host: str, port: int) ->
 
 
 def serve(
-    read: Callable[[], Mapping[str | None, dict[str, float]]],
+    read: Read,
     page: Callable[[], str] | None,
     host: str,
     port: int,
+    routes: Callable[[Request], Reply | None] = lambda _: None,
 ) -> None:
-    """Read-only. /status is the page, as is / for a browser; all else gives the metrics."""
+    """/status is the page, as is / for a browser. What `routes` leaves gives the metrics."""
+    if page is None:
+        import_extra("prometheus_client", "prometheus-client")
+
+    def answer(request: Request) -> Reply:
+        if reply := routes(request):
+            return reply
+        is_browser = request.path == "/" and "text/html" in request.headers.get("Accept", "")
+        if request.method != "GET":
+            return Reply(HTTPStatus.METHOD_NOT_ALLOWED, "This address is read-only.", PLAIN)
+        if page and (is_browser or request.path.startswith("/status")):
+            return Reply(HTTPStatus.OK, page())
+        try:
+            return Reply(HTTPStatus.OK, _exposition(read), PLAIN)
+        except InputError as error:
+            return Reply(HTTPStatus.NOT_IMPLEMENTED, str(error), PLAIN)
+
+    start_server(answer, host, port)
+
+
+def _exposition(read: Read) -> str:
     prometheus = import_extra("prometheus_client", "prometheus-client")
     core = import_extra("prometheus_client.core", "prometheus-client")
 
@@ -57,36 +83,4 @@ def serve(
                         family.add_metric([machine] if machine else [], values[name])
                 yield family
 
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            is_browser = self.path == "/" and "text/html" in self.headers.get("Accept", "")
-            if page and (is_browser or self.path.startswith("/status")):
-                kind, body = "text/html", page().encode()
-            else:
-                kind, body = "text/plain; version=0.0.4", prometheus.generate_latest(registry)
-            self.send_response(200)
-            self.send_header("Content-Type", f"{kind}; charset=utf-8")
-            self.send_header(
-                "Content-Security-Policy",
-                "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
-            )
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, *_: Any) -> None:
-            """Standard error is for the user's messages."""
-
-    class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-
-    registry = prometheus.CollectorRegistry()
-    registry.register(Collector())
-    try:
-        server = Server((host, port), Handler)
-    except (OSError, OverflowError) as error:
-        raise InputError(
-            f"Cannot serve metrics on {host}:{port} ({error}). Choose another --metrics port."
-        ) from error
-    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return str(prometheus.generate_latest(Collector()).decode())

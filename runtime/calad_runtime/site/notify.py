@@ -6,7 +6,8 @@ import hashlib
 import logging
 
 from calad_runtime.errors import InputError
-from calad_runtime.site.outbox import Outlet, Record, must_arrive
+from calad_runtime.site.outbox import Outlet, Record, tells_people
+from calad_runtime.site.teller import ACCEPTED
 from calad_runtime.sources.interface import import_extra
 
 GATHER_S = 3.0
@@ -32,7 +33,7 @@ def notify_outlet(address: str) -> Outlet:
         told.update(after)
 
     name = f"notify {scheme} {hashlib.sha256(address.encode()).hexdigest()[:8]}"
-    return Outlet(name, send, must_arrive, gather_s=GATHER_S, pause_s=PAUSE_S)
+    return Outlet(name, send, tells_people, gather_s=GATHER_S, pause_s=PAUSE_S)
 
 
 def of_incidents(
@@ -41,13 +42,17 @@ def of_incidents(
     """A record for each incident that begins or ends. `told` has the events of the open ones."""
     after = {key: dict(events) for key, events in told.items()}
     for record in records:
-        key = record.get("machine"), record.get("incident") or record["id"]
+        key = record.get("machine"), record.get("incident_id") or record["id"]
+        if record.get("incident_goes_on") and key not in after:  # it was told before a restart
+            continue
         after.setdefault(key, {})[record["id"]] = record
     news = []
     for incident, events in after.items():
         is_open = any(own["is_open"] for own in events.values())
         if is_open != (incident in told) or not is_open:
             lead = max(events.values(), key=lambda own: (own["is_open"], own.get("kind", "")))
+            if not is_open:  # it is over only if all its events are
+                lead = next((own for own in events.values() if "reason" in own), lead)
             first = next(iter(events.values()))
             news.append(
                 lead | {name: first[name] for name in ("start", "start_row") if name in first}
@@ -69,5 +74,14 @@ def compose(records: list[Record]) -> tuple[str, str]:
 def _line(record: Record) -> str:
     where = f"{record['machine']}: " if record.get("machine") else ""
     since = record.get("start") or f"row {record['start_row']}"
-    when = f"Since {since}" if record["is_open"] else f"Over; it began at {since}"
-    return f"{where}{record['message']}. {when}."
+    when = f"Since {since}" if record["is_open"] else f"{outcome(record)}; it began at {since}"
+    id = f" Its id is {record['id']}." if record["is_open"] and "end_row" in record else ""
+    return f"{where}{record['message']}. {when}.{id}"
+
+
+def outcome(record: Record) -> str:
+    """Only an alarm that has ended by itself is over."""
+    if "reason" not in record:
+        return "Over"
+    is_unknown = record["type"] == "alarm_closed" and record["reason"] != ACCEPTED
+    return f"{'No longer followed' if is_unknown else 'Closed'}: {record['reason']}"

@@ -1,110 +1,148 @@
-"""Runs any number of machines in one process. One that fails does not stop the rest."""
+"""Runs any number of machines in one process. One that fails is tried again, and stops no other."""
 
 from __future__ import annotations
 
-import json
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-from calad_runtime.detector import Detector
-from calad_runtime.engines.rule import parse_threshold
-from calad_runtime.errors import CaladError, InputError
-from calad_runtime.model.onnx_file import onnx_path
+from calad_runtime.errors import CaladError
 from calad_runtime.site.connections import Sources
-from calad_runtime.site.journal import Journal
+from calad_runtime.site.faults import Faults
+from calad_runtime.site.health import say_blind
+from calad_runtime.site.keeper import Keeper
+from calad_runtime.site.models import ModelOnDisk
 from calad_runtime.site.notify import notify_outlet
-from calad_runtime.site.outbox import Outbox, Outlet, Record, must_arrive, output_outlet
+from calad_runtime.site.outbox import Outbox, output_outlet
+from calad_runtime.site.record.recorder import Recorder
+from calad_runtime.site.roster import Keepers, SiteFile
 from calad_runtime.site.settings import Machine, Settings
+from calad_runtime.site.teller import NO_SCORES, close_alarms
 from calad_runtime.site.watch import Watch
-from calad_runtime.sources.interface import POLL_S
-from calad_runtime.sources.mqtt import Broker, Mqtt
-from calad_runtime.sources.payloads import Payloads
-from calad_runtime.sources.yamcs import Yamcs
+from calad_runtime.sources.interface import POLL_S, retry_delays_s
+from calad_runtime.sources.lines import StandardInput
+from calad_runtime.sources.mqtt import Mqtt
 
 FAREWELL_S = 3  # how long deliveries may hold up the end
+GATHER_S = 0.02  # between passes, so that each has more to do
 TEND_EVERY_S = 1
-RETRY_EVERY_S = 30
-
-
-class ModelOnDisk:
-    """Loads a machine's model, and again whenever its file has changed."""
-
-    def __init__(self, machine: Machine) -> None:
-        self._machine, self._stamp = machine, self._now(machine)
-        self.first = self._load()
-        self.payloads = Payloads(self.first.channels, self.first.spec.reading, machine.map)
-
-    def renew(self) -> Detector | None:
-        if (stamp := self._now(self._machine)) in (None, self._stamp):
-            return None
-        self._stamp = stamp
-        self.payloads.adopt((detector := self._load()).spec)
-        return detector
-
-    def _load(self) -> Detector:
-        own = self._machine
-        threshold = parse_threshold(None if own.threshold is None else str(own.threshold))
-        # Its file, and not its folder, which is in between two models while one is trained.
-        model = (
-            onnx_path(own.model)
-            if onnx_path(own.model).exists() and hasattr(self, "first")
-            else own.model
-        )
-        return Detector.load(
-            model,
-            own.backend,
-            sensitivity=own.sensitivity,
-            threshold=threshold,
-            false_alarms=own.false_alarms,
-            live=True,
-        )
-
-    @staticmethod
-    def _now(machine: Machine) -> tuple[int, ...] | None:
-        with suppress(OSError):
-            found = onnx_path(machine.model).stat()
-            return found.st_mtime_ns, found.st_ino, found.st_size
-        return None
+TENDED_PER_S = 500  # machines; in a large site, each waits longer for its turn
 
 
 class Site:
     def __init__(self, settings: Settings, *, only_checks: bool = False) -> None:
-        self._sources, self._only_checks = Sources(settings), only_checks
+        self.settings = settings
         self._is_alone = settings.machines[0].name is None
         events = Path(settings.events) if settings.events and not only_checks else None
         self.outbox = Outbox([output_outlet(events), *map(notify_outlet, settings.notify)])
+        self._sources = Sources(settings, self.outbox)
+        self.recorder = None
+        if settings.record and not only_checks:
+            self.recorder = Recorder(Path(settings.record), int(settings.record_gb * 1e9))
         self.stop, self.saves_soon = threading.Event(), False
+        self.machines = {own.name: own for own in settings.machines}
         self.watches: dict[str | None, Watch] = {}
         self.unopened: dict[Machine, str] = {}  # and why
-        self._journals: dict[str | None, Journal] = {}
-        self._topics: dict[Broker, dict[str | None, str]] = {}
+        self._retries: dict[str | None, tuple[float, Iterator[float]]] = {}
+        self._ready: set[str | None] = set()
+        self._turns: deque[str | None] = deque()
+        self._file = SiteFile(settings) if settings.path else None
+        for machine in settings.machines:
+            self._sources.prepare(machine)
+        self.keepers = Keepers(settings, self.outbox, self.recorder, only_checks=only_checks)
+        self.faults = Faults(self.keepers.site.journal)
+        self.keepers.take_silences()
         for machine in settings.machines:
             self._open(machine)
 
     def run(self) -> None:
         try:
+            self.keepers.close_orphans(set(self.machines))
             self._start(list(self.watches.values()))
-            for broker in self._sources.brokers.values():
-                broker.start()
             self._loop()
-            self._each(Watch.finish)
+            for broker in self._sources.brokers.values():
+                broker.is_taking = False  # what comes from now on stays with the broker
+            for watch in self.watches.values():
+                watch.inbox.stop.set()
+            while self._score_ready():
+                pass
+            self._each(Watch.finish, list(self.watches.values()))
         finally:
             self._end()
         self.outbox.check()
 
+    def _loop(self) -> None:
+        tended_s = turned_s = time.monotonic()
+        while not self.stop.is_set() and not self._has_ended():
+            counts = {own: len(own.unacknowledged) for own in self._sources.brokers.values()}
+            is_behind = self._score_ready()
+            if self.recorder and (any(counts.values()) or self.recorder.is_due):
+                self.recorder.flush()
+            for broker, count in counts.items():
+                broker.acknowledge(count)
+            self.outbox.check()
+            if (now_s := time.monotonic()) - turned_s > POLL_S:
+                self._take_turns(round(TENDED_PER_S * min(now_s - turned_s, 1)))
+                turned_s = now_s
+            if now_s - tended_s > TEND_EVERY_S:
+                tended_s = now_s
+                self._tend()
+            if not is_behind:
+                time.sleep(GATHER_S)
+
+    def _has_ended(self) -> bool:
+        return not self.unopened and all(own.has_ended for own in self.watches.values())
+
+    def _score_ready(self) -> bool:
+        """Returns whether a file has more."""
+        names = list(self._ready)
+        self._ready.difference_update(names)
+        watches = [self.watches[name] for name in names if name in self.watches]
+        behind = [
+            own for own in self._each(Watch.take, watches) if not isinstance(own.source, Mqtt)
+        ]
+        self._ready.update(own.machine for own in behind)
+        return bool(behind)
+
+    def _take_turns(self, count: int) -> None:
+        if not self._turns:
+            self._turns.extend(self.watches)
+        names = [self._turns.popleft() for _ in range(min(count, len(self._turns)))]
+        watches = [self.watches[name] for name in names if name in self.watches]
+        self._each(Watch.tend, watches)
+        for watch in watches:
+            self._sources.publishing.show(watch)
+
+    def _each(self, action: Callable[[Watch], object], watches: list[Watch]) -> list[Watch]:
+        """Returns those for which the action gives a true value."""
+        found = []
+        for watch in watches:
+            try:
+                if action(watch):
+                    found.append(watch)
+            except Exception as error:  # whatever it is, it is one machine's
+                can_retry = watch.has_read and not isinstance(watch.source, StandardInput)
+                if self._is_alone and not can_retry:
+                    raise
+                watch.fail(error)
+                self._shut(watch)
+                self._wait_to_retry(self.machines[watch.machine], str(watch.failure))
+        return found
+
+    def _keeper(self, machine: Machine) -> Keeper:
+        return self.keepers.of(machine.name, machine.state)
+
     def _open(self, machine: Machine) -> Watch | None:
         try:
             model = ModelOnDisk(machine)
-            source = self._sources.open(machine, model.payloads, model.first.spec.period_s)
-            self._publish(machine, source)
             watch = self.watches[machine.name] = Watch(
                 model.first,
-                source,
+                self._sources.open(machine, model.payloads, model.first.spec.period_s),
                 self.outbox.post,
-                state=Path(machine.state) if machine.state and not self._only_checks else None,
                 silent_after_s=machine.silent_after,
                 queue_size=machine.queue,
                 stamp=machine.stamp,
@@ -112,129 +150,123 @@ class Site:
                 outbox=self.outbox,
                 renew=model.renew,
                 history_rows=machine.history if machine.state else 0,
+                keeper=self._keeper(machine),
+                model=str(Path(machine.model).resolve()),
             )
         except (CaladError, OSError) as error:
-            if self._is_alone:
+            if self._is_alone and machine not in self.unopened:
                 raise
-            self.unopened[machine] = str(error)
+            self._keeper(machine).stream = None
+            self._wait_to_retry(machine, str(error))
             return None
+        watch.inbox.wake = partial(self._ready.add, machine.name)
         self.unopened.pop(machine, None)
         return watch
 
-    def _publish(self, machine: Machine, source: object) -> None:
-        if machine.publish and isinstance(source, Yamcs):
-            self.outbox.outlets.append(
-                Outlet(
-                    f"yamcs {machine.name}",
-                    source.send_events,
-                    lambda r: must_arrive(r) and r.get("machine") == machine.name,
-                )
-            )
-        elif machine.publish and isinstance(source, Mqtt):
-            broker, is_new = source.broker, source.broker not in self._topics
-            topics = self._topics.setdefault(broker, {})
-            topics[machine.name] = machine.publish
-
-            def send(records: list[Record]) -> None:
-                broker.publish([(topics[own.get("machine")], json.dumps(own)) for own in records])
-
-            if is_new:
-                name = next(name for name, own in self._sources.brokers.items() if own is broker)
-                self.outbox.outlets.append(
-                    Outlet(f"mqtt {name}", send, lambda r: r.get("machine") in topics)
-                )
+    def _wait_to_retry(self, machine: Machine, why: str) -> None:
+        due_s, delays_s = self._retries.get(machine.name, (0.0, retry_delays_s()))
+        delays_s = retry_delays_s() if time.monotonic() - due_s > 600 else delays_s
+        self._retries[machine.name] = time.monotonic() + next(delays_s), delays_s
+        self.unopened[machine] = why
 
     def _start(self, watches: list[Watch]) -> None:
         for watch in watches:
             if isinstance(watch.source, Mqtt):
                 watch.source.attach(watch.inbox)
         self._each(Watch.start, watches)
+        for broker in self._sources.brokers.values():
+            broker.start()
 
-    def _loop(self) -> None:
-        tended_s, retried_s = 0.0, time.monotonic()
-        wait_s = POLL_S if self._is_alone else 0
-        while self.unopened or not all(w.has_ended or w.failure for w in self.watches.values()):
-            if self.stop.is_set():
-                self.unopened.clear()
-                for watch in self.watches.values():
-                    watch.inbox.stop.set()
-            if not any(self._each(lambda watch: watch.step(wait_s))) and not wait_s:
-                time.sleep(POLL_S)
-            self.outbox.check()
-            if (now_s := time.monotonic()) - tended_s > TEND_EVERY_S:
-                tended_s = now_s
-                self._tend()
-            if self.unopened and now_s - retried_s > RETRY_EVERY_S:
-                retried_s = now_s
-                self._start(list(filter(None, map(self._open, list(self.unopened)))))
-                for broker in self._sources.brokers.values():
-                    broker.start()
-        if all(watch.failure for watch in self.watches.values()) and not self.stop.is_set():
-            raise InputError("Every machine has failed; the records say why.")
-
-    def _each(
-        self, action: Callable[[Watch], object], watches: list[Watch] | None = None
-    ) -> list[object]:
-        results = []
-        for watch in list(self.watches.values()) if watches is None else watches:
-            try:
-                results.append(None if watch.failure else action(watch))
-            except Exception as error:  # whatever it is, it is one machine's
-                if self._is_alone:
-                    raise
-                watch.fail(error)
-        return results
+    def _shut(self, watch: Watch) -> None:
+        watch.inbox.stop.set()
+        if isinstance(watch.source, Mqtt):
+            watch.source.detach()
+        self._sources.publishing.show(watch)
+        del self.watches[watch.machine]
+        watch.keeper.stream = None
+        watch.detector.close()
 
     def _tend(self) -> None:
+        if self._file and (machines := self._file.machines(self.machines, insists=self.saves_soon)):
+            self._change_to({own.name: own for own in machines})
         if self.saves_soon:
             self.saves_soon = False
-            self._each(Watch.save)
-        for broker, topics in self._topics.items():
-            for name, topic in topics.items():
-                if watch := self.watches.get(name):
-                    broker.retain(
-                        f"{topic}/state",
-                        json.dumps(
-                            {"status": watch.status, "open": list(watch.journal.open.values())}
-                        ),
-                    )
+            self._save_all()
+        due = [own for own in self.unopened if time.monotonic() > self._retries[own.name][0]]
+        self._start(list(filter(None, map(self._open, due))))
         for machine, why in self.unopened.items():
-            journal = self._journal(machine.name)
+            journal = self._keeper(machine).journal
             if journal.is_news("error", why):
                 journal.say("error", detail=why)
-                journal.say(
-                    "blind_opened",
-                    id=journal.id_of("unopened"),
-                    kind="blind",
-                    start=journal.now(),
-                    is_open=True,
-                    message=f"blind: {why}",
-                )
-        for name in set(self._journals) & set(self.watches):
-            for record in list(self._journals[name].open.values()):
-                self._journals[name].close(record, "it has opened")
-        for outlet in self.outbox.outlets[1:]:
-            if self._journal(None).is_news(outlet.name, bool(outlet.error), False) and outlet.error:
-                self._journal(None).say(
-                    "undelivered", target=outlet.name, detail=str(outlet.error)[:160]
-                )
-        for journal in self._journals.values():
-            journal.send(lambda: None)
+            say_blind(journal, why)
+            close_alarms(journal, NO_SCORES)
+        self.keepers.take_silences()
+        self._tell_faults()
+        for name, keeper in self.keepers.items():
+            if name not in self.watches:
+                keeper.send()
+                if keeper.error or (keeper.owes and not self.outbox.count_owed(name)):
+                    keeper.save_or_say()
+        if self.recorder:
+            self.recorder.flush()
 
-    def _journal(self, name: str | None) -> Journal:
-        """For what no running machine can say."""
-        if name not in self._journals:
-            self._journals[name] = Journal(self.outbox.post, self.outbox, name)
-        return self._journals[name]
+    def _change_to(self, machines: dict[str | None, Machine]) -> None:
+        """A machine whose settings have changed goes on from its state."""
+        kept = {name for name, own in machines.items() if own.is_like(self.machines.get(name))}
+        for name in set(self.machines) - kept:
+            self.unopened.pop(self.machines.pop(name), None)
+            if watch := self.watches.get(name):
+                self._retire(watch, is_removed=name not in machines)
+        added = [own for name, own in machines.items() if name not in kept]
+        self.machines = {name: self.machines.get(name, own) for name, own in machines.items()}
+        for machine in added:
+            self._sources.prepare(machine)
+        self._start(list(filter(None, map(self._open, added))))
+        self.keepers.close_orphans(set(self.machines))
+
+    def _retire(self, watch: Watch, *, is_removed: bool) -> None:
+        if isinstance(watch.source, Mqtt):
+            watch.source.detach()
+        with suppress(CaladError):
+            watch.inbox.stop.set()
+            while watch.take():
+                pass
+            watch.finish()
+        watch.keeper.save_or_say()
+        self._shut(watch)
+        self._sources.publishing.show(watch, is_removed=is_removed)
+
+    def _tell_faults(self) -> None:
+        deliveries = {own.name: str(own.error) for own in self.outbox.outlets if own.error}
+        errors = [own.error for own in self.keepers.values() if own.error]
+        files = {"state": errors[0]} if errors else {}
+        for name, watch in self.watches.items():
+            if watch.undelivered:
+                deliveries[f"score of {name or 'the machine'}"] = watch.undelivered
+        if self.recorder and self.recorder.error:
+            lost = self.recorder.lost_rows
+            files["record"] = self.recorder.error + f"; {lost:,} rows are lost" * bool(lost)
+        if self._file and self._file.error:
+            files["site file"] = self._file.error
+        self.keepers.site.journal.is_durable = not files.keys() & {"state", "record"}
+        self.faults.tell(deliveries=deliveries, files=files)
+
+    def _save_all(self) -> None:
+        for keeper in self.keepers.values():
+            keeper.save_or_say(syncs=False)
 
     def _end(self) -> None:
         for watch in self.watches.values():
             watch.inbox.stop.set()
-            with suppress(OSError):
-                watch.journal.send(watch.save)
+        for keeper in self.keepers.values():
+            keeper.send()
         self.outbox.flush(FAREWELL_S, waits_for_output=lambda: not self.stop.is_set())
+        self._save_all()
+        if self.recorder:
+            self.recorder.close()
         for broker in self._sources.brokers.values():
+            if not broker.is_taking:
+                broker.acknowledge(len(broker.unacknowledged))
             broker.close()
-        self._each(Watch.save)
         for watch in self.watches.values():
             watch.detector.close()

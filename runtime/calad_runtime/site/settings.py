@@ -17,7 +17,7 @@ from calad_runtime.sources.interface import import_extra
 PLACEHOLDER = "{machine}"
 NUMBER = (int, float)
 KINDS: dict[str, Any] = {
-    **dict.fromkeys(("sensitivity", "false_alarms", "silent_after"), NUMBER),
+    **dict.fromkeys(("sensitivity", "false_alarms", "silent_after", "record_gb"), NUMBER),
     **dict.fromkeys(("queue", "history", "metrics"), int),
     "threshold": (str, *NUMBER),
     "stamp": bool,
@@ -25,8 +25,15 @@ KINDS: dict[str, Any] = {
     "notify": (str, list),
     "machine": list,
 }
-SITE_KEYS = ("machine", "notify", "events", "metrics", "metrics_host", "will")
-PATHS = ("model", "state", "password_file", "ca_file", "cert_file", "key_file", "events")
+SITE_KEYS = (
+    *("machine", "notify", "events", "metrics", "metrics_host", "will"),
+    *("record", "record_gb", "token_file"),
+)
+PATHS = (
+    *("model", "state", "password_file", "ca_file", "cert_file", "key_file"),
+    *("events", "record", "token_file"),
+)
+LEAST_RECORD_GB = 0.001
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,6 +67,9 @@ class Machine:
         if self.values not in ("auto", "changes", "periodic"):
             raise InputError(f"values is {self.values!r}. Choose auto, changes or periodic.")
 
+    def is_like(self, other: Machine | None) -> bool:
+        return other is not None and vars(self) == vars(other)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -69,6 +79,14 @@ class Settings:
     metrics: int | None = None
     metrics_host: str = "127.0.0.1"
     will: str = "calad/state"
+    record: str | None = None
+    record_gb: float = 2.0
+    token_file: str | None = None
+    path: str | None = None  # of the site's file
+
+    def __post_init__(self) -> None:
+        if not LEAST_RECORD_GB <= self.record_gb <= 1e6:
+            raise InputError(f"record_gb is {self.record_gb}. Give at least {LEAST_RECORD_GB}.")
 
 
 def read_site(path: Path) -> Settings:
@@ -109,6 +127,7 @@ def read_site(path: Path) -> Settings:
     notify = site.pop("notify", [])
     return Settings(
         machines=machines,
+        path=str(path),
         notify=[notify] if isinstance(notify, str) else list(map(str, notify)),
         **site,
     )

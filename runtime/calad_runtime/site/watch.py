@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import queue
+import sys
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,22 +16,25 @@ from typing import Any
 
 import numpy as np
 
+from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
 from calad_runtime.engines.result import Result
 from calad_runtime.errors import CaladError, InputError, ModelError
-from calad_runtime.model.files import load_arrays
-from calad_runtime.model.inputs import iso
+from calad_runtime.site.catch_up import catch_up, replay, warm_up
+from calad_runtime.site.health import UNTIMED, Losses, Sight
 from calad_runtime.site.journal import Journal
+from calad_runtime.site.keeper import InFile, InMemory, Keeper
 from calad_runtime.site.outbox import Outbox
+from calad_runtime.site.teller import REPLACED, Teller
 from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice, Source
-from calad_runtime.sources.rows import Row, Rows
-from calad_runtime.streams import STATE_KIND, STATE_VERSION
+from calad_runtime.sources.lines import GrowingFile
+from calad_runtime.sources.rows import Rows
+from calad_runtime.sources.timeline import Row
 
 BATCH_MESSAGES = 512
 SAVE_EVERY_S = 60
-COMPLAIN_EVERY_S = 10
 LOOK_EVERY_S = 1
-MOST_UNREAD = 100  # messages, before a source that has given no value is an error
+MOST_UNREAD = 100  # lines, before a file that has given no value is an error
 RECENT_SCORES = 90
 
 
@@ -50,30 +53,47 @@ class Watch:
         outbox: Outbox | None = None,
         renew: Callable[[], Detector | None] = lambda: None,
         history_rows: int = 4096,
+        keeper: Keeper | None = None,
+        model: str = "",
     ) -> None:
-        """`renew` gives a new detector if the model's file has changed."""
+        """`renew` gives a new detector if the file of the `model` has changed.
+
+        A machine without a name is alone, and a mistake that shows before its first row raises.
+        """
         self.machine, self.detector, self.source = machine, detector, source
-        self._state, self._stamp, self._renew = state, stamp, renew
+        self._stamp, self._renew, self._model = stamp, renew, model
         self._outbox, self._history_rows = outbox or Outbox(), history_rows
-        self._silent_after_s = silent_after_s or max(30, 5 * (detector.spec.period_s or 0))
         self._is_network = getattr(source, "is_network", False)
-        self.journal, self.inbox = Journal(write, self._outbox, machine), Inbox(queue_size)
+        self.keeper = keeper or Keeper(
+            InFile(state) if state else InMemory(), Journal(write, self._outbox, machine)
+        )
+        self.journal, self.inbox = self.keeper.journal, Inbox(queue_size)
+        self.sight = Sight(
+            self.journal, silent_after_s or max(30, 5 * (detector.spec.period_s or 0))
+        )
         self.recent: deque[float] = deque(maxlen=RECENT_SCORES)  # scores over their thresholds
-        self.status = "warming_up"
-        self.failure: str | None = None
         self._counts: Counter[str] = Counter()
-        self._latest = {
-            "score": math.nan,
-            "threshold": float(detector.rule.base),
-            "stale_channels": 0.0,
-        }
-        self._heard_s = self._saved_s = self._looked_s = time.monotonic()
-        self._complained_s, self._complaint = -math.inf, ""
-        self._is_silent = self._is_cut_off = self._state_owes = False
-        self._bookmark: Any = None
+        self._score_now, self._threshold_now = math.nan, float(detector.rule.base)
+        self._looked_s, self._complaint = time.monotonic(), ""
+        self.undelivered: str | None = None  # what its own source says of the score
         self._begin()
-        if state and state.exists():
-            self._resume(state)
+        self._resume()
+
+    @property
+    def status(self) -> str:
+        return self.sight.status
+
+    @property
+    def failure(self) -> str | None:
+        return self.sight.failure
+
+    @property
+    def has_read(self) -> bool:
+        return bool(self._counts["read"])
+
+    @property
+    def has_ended(self) -> bool:
+        return self.inbox.stop.is_set() and self.inbox.queue.empty()
 
     def run(self) -> None:
         """Until the source ends or `inbox.stop` is set. What has arrived is still scored."""
@@ -87,244 +107,222 @@ class Watch:
             self.save()
 
     def start(self) -> None:
-        self.save()  # a state that cannot be written should show now
+        if self.machine:
+            self.keeper.save_or_say(syncs=False)
+        else:
+            self.save()  # a state that cannot be written should show now
         threading.Thread(target=self._read_source, daemon=True).start()
-
-    @property
-    def has_ended(self) -> bool:
-        return self.inbox.stop.is_set() and self.inbox.queue.empty()
 
     def step(self, wait_s: float = 0) -> bool:
         """Returns whether more is waiting."""
-        if wait_s or not self.inbox.queue.empty():
-            self._gather(wait_s)
-        if is_idle := self.inbox.queue.empty():
-            self._score(self._rows.overdue())
-        self._look_around()
-        self.journal.send(self._save_or_say)
-        return not is_idle
+        is_behind = self.take(wait_s)
+        self.tend()
+        return is_behind
 
-    def finish(self) -> None:
-        self._score(self._rows.take())
-        self._complain()
-        for event in self.stream.open_events:
-            self.journal.say_event("alarm_still_open", event, self.detector.source)
-        self.journal.send(self._save_or_say)
-        self._refuse_if_unread(1)
-
-    def fail(self, error: Exception) -> None:
-        """In a site: this machine is blind from now on, and the others go on."""
-        self.inbox.stop.set()
-        self.failure = str(error) or repr(error)
-        self.journal.say("error", detail=self.failure)
-        self._tell_blindness()
-        self.journal.send(self._save_or_say)
-
-    def save(self) -> None:
-        self._saved_s = time.monotonic()
-        if self._state:
-            self.stream.bookmark = {"source": self._bookmark, **self.journal.to_json()}
-            self._state_owes = any(self.stream.bookmark["owed"].values())
-            self.stream.save(self._state)
-
-    def metrics(self) -> dict[str, float]:
-        kinds = [event.kind for event in self.stream.open_events]
-        found = {
-            "rows_total": self.stream.rows,
-            "events_total": self._counts["events"],
-            "malformed_total": self._counts["malformed"],
-            "bad_cells_total": self._rows.bad_cells,
-            "dropped_total": self.inbox.dropped,
-            "late_rows_total": self.stream.late_rows,
-            "repeated_rows_total": self.stream.repeated_rows,
-            **self._latest,
-            "alarm": self.stream.is_alarming,
-            "conditions": kinds.count("condition"),
-            "silent": self._is_silent,
-            "blind": self.status in ("blind", "warming_up"),
-            "undelivered": self._undelivered(),
-        }
-        return {name: float(value) for name, value in found.items()}
-
-    def _undelivered(self) -> int:
-        return sum(map(len, self._outbox.owed(self.machine, ()).values()))
-
-    def _begin(self) -> None:
-        self.stream = self.detector.stream(history_rows=self._history_rows)
-        self._rows = Rows(
-            self.detector, repeats_values=self.source.repeats_values, is_network=self._is_network
-        )
-        self._unscored_rows = 0
-        self._scored: tuple[str, list[str]] = ("warming_up", [])  # the status, and who is stale
-
-    def _resume(self, state: Path) -> None:
-        stored: Any = None
-        try:
-            stored = load_arrays(state, STATE_KIND, STATE_VERSION)[0].get("bookmark")
-            self.stream.restore(state)
-            problem = None
-        except ModelError as error:
-            problem = str(error).partition(". ")[0]
-        if isinstance(stored, dict):
-            self.journal.resume(stored)
-        self._bookmark = stored.get("source") if isinstance(stored, dict) else stored
-        if problem:
-            self._start_afresh(problem)
-
-    def _start_afresh(self, why: str) -> None:
-        """Nobody would close the old stream's events, so they close now."""
-        kept = self._state and self._state.exists() and self._state.replace(f"{self._state}.old")
-        self.journal.say(
-            "state_set_aside", detail=f"{why}. The stream starts afresh.", kept_as=str(kept or "")
-        )
-        for record in list(self.journal.open.values()):
-            self.journal.close(record, "the stream starts afresh")
-        self._begin()
-
-    def _read_source(self) -> None:
-        try:
-            self.source.run(self.inbox, self._bookmark)
-        except Exception as error:  # or the watch would go on, deaf
-            self.inbox.put(
-                error
-                if isinstance(error, CaladError)
-                else InputError(f"The source failed: {error}")
-            )
-
-    def _gather(self, wait_s: float) -> None:
-        rows: list[Row] = []
+    def take(self, wait_s: float = 0) -> bool:
+        """Scores what has come; of a file, only a part. Returns whether more is waiting."""
+        waiting, rows = self.inbox.queue, []
+        most = waiting.qsize() if self._is_network else min(waiting.qsize(), BATCH_MESSAGES)
         try:
             with suppress(queue.Empty):
-                for count in range(BATCH_MESSAGES):
-                    item = self.inbox.queue.get(block=bool(wait_s) and not count, timeout=wait_s)
-                    if isinstance(item, CaladError):
+                for _ in range(most or bool(wait_s)):
+                    if isinstance(item := waiting.get(not most, wait_s), CaladError):
                         raise item
                     rows += self._notice(item) if isinstance(item, Notice) else self._accept(item)
         finally:
             self._score(rows)
+            self.keeper.send()
+        return not waiting.empty()
+
+    def tend(self) -> None:
+        """What must be done although nothing has come."""
+        if self.inbox.queue.empty():
+            self._score(self._rows.overdue())
+        if self._rows.ticks_on:
+            self.sight.hear()
+        self.sight.listen()
+        if self.sight.why_blind and self.journal.open:
+            self._teller.suspend()
+        self._complain()
+        if not self._is_network:  # there, other topics may just come first
+            self._refuse_if_unread(MOST_UNREAD)
+        if (now_s := time.monotonic()) - self._looked_s > LOOK_EVERY_S:
+            self._looked_s = now_s
+            self._look_at_files()
+            self._teller.update()
+            self.journal.speak_up()
+            is_delivered = self.keeper.owes and not self._outbox.count_owed(self.machine)
+            if is_delivered or now_s - self.keeper.saved_s > SAVE_EVERY_S:
+                self.keeper.save_or_say(syncs=False)
+        self.keeper.send()
+
+    def finish(self) -> None:
+        self._score(self._rows.take())
+        self._complain(is_last=True)
+        self._teller.update()
+        self._teller.say_still_open()
+        self.keeper.send()
+        self._refuse_if_unread(1)
+
+    def fail(self, error: Exception) -> None:
+        """In a site: this watch is over, and its machine blind until a new one takes its place."""
+        self.inbox.stop.set()
+        self.sight.failure = str(error) or repr(error)
+        if self.journal.is_news("error", self.sight.failure):
+            self.journal.say("error", detail=self.sight.failure)
+        self.sight.tell()
+        self._teller.suspend()
+        self.keeper.save_or_say()
+        self.journal.send(lambda: None)
+
+    def save(self) -> None:
+        self.keeper.save()
+
+    def metrics(self) -> dict[str, float]:
+        kinds, timeline = [own["kind"] for own in self.journal.current()], self._rows.timeline
+        found = {
+            "rows_total": self.stream.rows,
+            "events_total": self._counts["anomaly"] + self._counts["condition"],
+            "anomalies_total": self._counts["anomaly"],
+            "malformed_total": self._counts["malformed"],
+            "bad_cells_total": self._rows.bad_cells,
+            "dropped_total": self.inbox.dropped,
+            "late_rows_total": self.stream.late_rows + timeline.strays,
+            "repeated_rows_total": self.stream.repeated_rows,
+            "gaps_total": timeline.gaps.total,
+            "clock_jumps_total": timeline.jumps.total,
+            "score": self._score_now,
+            "threshold": self._threshold_now,
+            "stale_channels": len(self.sight.stale),
+            "alarm": "anomaly" in kinds and self.stream.is_alarming,
+            "conditions": kinds.count("condition"),
+            "silent": self.sight.is_silent,
+            "silenced": self.journal.is_silenced,
+            "blind": self.status in ("blind", "warming_up"),
+            "undelivered": self._outbox.count_owed(self.machine),
+        }
+        return {name: float(value) for name, value in found.items()}
+
+    def _begin(self) -> None:
+        self.stream = self.keeper.stream = self.detector.stream(history_rows=self._history_rows)
+        self._teller = Teller(self.journal, self.detector, self.stream)
+        self._rows = Rows(
+            self.detector, repeats_values=self.source.repeats_values, is_network=self._is_network
+        )
+        self._losses = Losses(self.journal)
+        if self.journal.track:
+            self.journal.track.follow(self.detector, self._model)
+
+    def _resume(self) -> None:
+        track, facts = self.journal.track, self.keeper.facts
+        try:
+            has_state = self.keeper.restore(self.stream)
+        except ModelError as error:
+            return self._start_afresh(str(error).partition(". ")[0])
+        if track and not (has_state and "first_row" in facts):
+            facts["first_row"] = track.next_row()
+        if track:
+            track.first_row = facts["first_row"]
+        if track and isinstance(self.source, GrowingFile):
+            track.forget_from(track.first_row + self.stream.rows)
+        elif track:
+            for result in catch_up(self.stream, self.detector, track):
+                self._teller.tell(result)
+        return self._go_on()
+
+    def _start_afresh(
+        self, why: str, remembered: tuple[Floats, Floats | None] | None = None
+    ) -> None:
+        """A new stream, which first sees the latest rows, and so can take over what is open."""
+        kept_as = ""
+        with suppress(OSError):
+            kept_as = self.keeper.store.set_aside()
+        detail = f"{why}. The stream starts afresh."
+        self.journal.say("state_set_aside", detail=detail, kept_as=kept_as)
+        self._begin()
+        self.keeper.facts.pop("first_row", None)
+        if track := self.journal.track:
+            warm_up(self.stream, self.detector, track, self.journal.current())
+            self.keeper.facts["first_row"] = track.first_row
+        elif remembered:
+            list(replay(self.stream, self.detector, *remembered))
+        self._teller.inherit(REPLACED if "model" in why else "the stream starts afresh")
+        self._go_on()
+
+    def _go_on(self) -> None:
+        timeline = self._rows.timeline
+        timeline.newest_s = self.stream.newest_s
+        timeline.jumped_to_s = self.keeper.facts.get("jumped_to_s", -math.inf)
+        self._losses.assume("late", self.stream.late_rows)
+
+    def _read_source(self) -> None:
+        try:
+            self.source.run(self.inbox, self.keeper.facts.get("source"))
+        except Exception as error:  # or the watch would go on, deaf
+            is_ours = isinstance(error, CaladError)
+            self.inbox.put(error if is_ours else InputError(f"The source failed: {error}"))  # type: ignore[arg-type]
 
     def _accept(self, message: Message) -> list[Row]:
         try:
             rows = self._rows.add(replace(message, time=time.time()) if self._stamp else message)
-        except InputError:
-            raise
         except ValueError as error:
             return self._notice(Notice("malformed", str(error)[:160]))
-        self._counts["read"] += 1
-        self._hear()
+        if message.age != "retained":
+            self._counts["read"] += 1
+            self.sight.hear()
         return rows
 
-    def _hear(self) -> None:
-        self._heard_s = time.monotonic()
-        if self._is_silent:
-            self._is_silent = False
-            self.journal.say("source_resumed")
-
     def _notice(self, notice: Notice) -> list[Row]:
-        if notice.kind == "ended":
+        kind, detail = notice.kind, notice.detail
+        if kind == "ended":
             self.inbox.stop.set()
-        elif notice.kind == "malformed":
+        elif kind == "malformed":
             self._counts["malformed"] += 1
-            self._complaint = notice.detail
-        elif self.journal.is_news("link", notice.kind):
-            self.journal.say(notice.kind, **({"detail": notice.detail} if notice.detail else {}))
-            self._is_cut_off = notice.kind == "disconnected"
-        return self._rows.lose_link() if notice.kind == "disconnected" else []
+            self._complaint = self.sight.complaint = detail
+        elif kind == "undelivered":
+            self.undelivered = detail or None
+        elif kind == "refused" and not (self.machine or self.has_read):
+            raise InputError(detail)
+        else:
+            kind = "connected" if kind == "connected" else "disconnected"
+            self.sight.cut_off = None if kind == "connected" else detail or "no connection"
+            if self.journal.is_news("link", kind):
+                self.journal.say(kind, **({"detail": detail} if detail else {}))
+                if detail and not (self.machine or self.has_read):
+                    print(f"Not connected yet, and trying on: {detail}", file=sys.stderr)
+        return self._rows.lose_link() if kind == "disconnected" else []
 
     def _score(self, rows: list[Row]) -> None:
-        for timed, run in itertools.groupby(rows, lambda row: row.time_s is not None):
-            block = list(run)
-            times_s = np.array([row.time_s for row in block]) if timed else None
-            result = self.stream.push(np.array([row.values for row in block]), times_s)
-            self._bookmark = block[-1].bookmark or self._bookmark
-            if self.source.repeats_values:  # ticks go on only while its link is alive
-                self._hear()
+        stream, track = self.stream, self.journal.track
+        for block in _blocks(rows):
+            if block[0].follows_jump:
+                stream.restart_clock()
+                self.keeper.facts["jumped_to_s"] = block[0].time_s
+            values = np.array([row.values for row in block])
+            times_s = None if block[0].time_s is None else np.array([row.time_s for row in block])
+            if len(block) == 1:
+                result = stream.push(block[0].values, block[0].time_s)
+            else:
+                result = stream.push(values, times_s)
+            ratios = result.score / result.threshold
+            self.recent.extend(ratios[-RECENT_SCORES:].tolist())
+            if track:
+                track.add_rows(stream.rows - len(block), times_s, ratios, values)
+            if block[-1].bookmark:
+                self.keeper.facts["source"] = block[-1].bookmark
             self._report(result)
 
     def _report(self, result: Result) -> None:
-        journal = self.journal
-        for event in sorted(
-            result.opened + result.events,
-            key=lambda e: (e.start_row if e.is_open else e.closed_row, e.is_open),
-        ):
-            journal.say_event(
-                "alarm_opened" if event.is_open else "alarm_closed", event, self.detector.source
-            )
-        self._counts["events"] += len(result.opened)
-        stale = [self.detector.channels[i] for i in np.flatnonzero(result.stale[-1])]
-        score, threshold = float(result.score[-1]), float(result.threshold[-1])
-        self._latest = {"score": score, "threshold": threshold, "stale_channels": len(stale)}
-        self.recent.extend((result.score / result.threshold)[-RECENT_SCORES:].tolist())
-        self._unscored_rows = self._unscored_rows + len(result.score) if math.isnan(score) else 0
-        self._scored = "warming_up" if math.isnan(score) else "degraded" if stale else "good", stale
-        self._tell_blindness()
-        if journal.is_news("drift", bool(result.drift[-1]), False):
-            journal.say(
-                "drift" if result.drift[-1] else "drift_ended", threshold=round(threshold, 4)
-            )
+        self._teller.tell(result)
+        for event in result.opened:
+            self._counts[event.kind] += 1
+        self._score_now, self._threshold_now = float(result.score[-1]), float(result.threshold[-1])
+        self.sight.see(result, self.detector)
+        if self.journal.is_news("drift", is_drifting := bool(result.drift[-1]), False):
+            kind = "drift" if is_drifting else "drift_ended"
+            self.journal.say(kind, threshold=round(self._threshold_now, 4))
         if publish := getattr(self.source, "publish_score", None):
-            publish(score)
-
-    def _tell_blindness(self) -> None:
-        journal, (status, stale) = self.journal, self._scored
-        monitored = (
-            [c.name for c in self.detector.spec.channels if c.role == "monitored"]
-            if stale
-            else None
-        )
-        has_no_values = (
-            status == "warming_up"
-            and monitored
-            and set(monitored) <= set(stale)
-            and self._unscored_rows > self.detector.window
-        )
-        why = self.failure or (
-            "the source is silent"
-            if self._is_silent
-            else "no monitored channel has values"
-            if has_no_values
-            else None
-        )
-        self.status = "blind" if why or self._is_cut_off else status
-        if journal.is_news("status", (self.status, stale)):
-            journal.say("status", status=self.status, stale=stale)
-        told = next(
-            (record for record in journal.open.values() if record["type"] == "blind_opened"), None
-        )
-        if why and not told:
-            since = iso(round(time.time() - (time.monotonic() - self._heard_s)))
-            journal.say(
-                "blind_opened",
-                id=journal.id_of("blind", journal.now()),
-                kind="blind",
-                start=since,
-                is_open=True,
-                message=f"blind: {why.splitlines()[0].rstrip('.')}",
-            )
-        elif told and self.status in ("good", "degraded"):
-            journal.close(told, "scores are back")
-
-    def _look_around(self) -> None:
-        now_s = time.monotonic()
-        if now_s - self._heard_s > self._silent_after_s and not self._is_silent:
-            self._is_silent = True
-            self.journal.say("source_silent", for_s=round(now_s - self._heard_s, 1))
-        if (self._is_silent or self._is_cut_off) and (
-            self.status != "blind"
-            or self.journal.is_news("silent since", self._heard_s * self._is_silent)
-        ):
-            self._tell_blindness()
-        if now_s - self._complained_s > COMPLAIN_EVERY_S:
-            self._complain()
-        if self._is_silent or not self._is_network:  # other topics may just come first
-            self._refuse_if_unread(MOST_UNREAD)
-        if now_s - self._looked_s > LOOK_EVERY_S:
-            self._looked_s = now_s
-            self._look_at_files()
-            if self._state_owes and not self._undelivered():  # or a restart would repeat them
-                self._save_or_say()
-        if now_s - self._saved_s > SAVE_EVERY_S:
-            self._save_or_say()
+            publish(self._score_now)
 
     def _look_at_files(self) -> None:
         """Neither a damaged file of marks nor a bad model may end the watch."""
@@ -333,46 +331,49 @@ class Watch:
                 self._take_up(detector)
             self.detector.marks.refresh()
         except (CaladError, OSError) as error:
-            if self.journal.is_news("file", str(error)):
+            if self.journal.is_news("model", str(error)):
                 self.journal.say("file_error", detail=str(error))
 
     def _take_up(self, detector: Detector) -> None:
         self._score(self._rows.take())
+        self._teller.update()
+        self.keeper.save_or_say()
         old, before, self.detector = self.detector, self.stream, detector
         self.journal.say("model_replaced", model=detector.source[:12])
         if old.source == detector.source:
-            self.stream = detector.stream(history_rows=self._history_rows)
+            self.stream = self.keeper.stream = detector.stream(history_rows=self._history_rows)
             self.stream.take_over(before)
+            self._teller = Teller(self.journal, detector, self.stream)
         else:
-            self.save()
-            self._start_afresh("The model has changed")
+            is_alike = old.channels == detector.channels
+            rows, remembered = self._rows, before.remembered() if is_alike else None
+            self._start_afresh("The model has changed", remembered)
+            if is_alike:
+                self._rows.take_over(rows)
+            self.keeper.save_or_say()
         old.close()
 
     def _refuse_if_unread(self, most: int) -> None:
-        if not self._counts["read"] and self._counts["malformed"] >= most:
+        if not (self.machine or self.has_read) and self._counts["malformed"] >= most:
             raise InputError(f"Nothing in the source can be read. The last try: {self._complaint}.")
 
-    def _complain(self) -> None:
-        for kind, total, more in (
-            ("malformed", self._counts["malformed"], {"detail": self._complaint}),
-            ("dropped", self.inbox.dropped, {}),
-            ("bad_cells", self._rows.bad_cells, {}),
-            (
-                "untimed",
-                min(self._rows.folded, 1),
-                {
-                    "detail": "Values repeat without times, so the model's period makes the "
-                    "rows. See --stamp."
-                },
-            ),
-        ):
-            if self.journal.is_news(kind, total, 0):
-                self.journal.say(kind, total=total, **more)
-                self._complained_s = time.monotonic()
+    def _complain(self, *, is_last: bool = False) -> None:
+        rows, tell = self._rows, self._losses.tell
+        tell("malformed", self._counts["malformed"], is_last=is_last, detail=self._complaint)
+        tell("dropped", self.inbox.dropped, is_last=is_last)
+        tell("bad_cells", rows.bad_cells, is_last=is_last)
+        tell("untimed", min(rows.folded, 1), is_last=is_last, detail=UNTIMED)
+        tell("late", self.stream.late_rows + rows.timeline.strays, is_last=is_last)
+        self._losses.tell_span("gap", rows.timeline.gaps, is_last=is_last)
+        self._losses.tell_span("clock_jump", rows.timeline.jumps, is_last=is_last)
 
-    def _save_or_say(self) -> None:
-        try:
-            self.save()
-        except OSError as error:  # a full disk must not end the watch
-            if self.journal.is_news("file", str(error)):
-                self.journal.say("file_error", detail=str(error))
+
+def _blocks(rows: list[Row]) -> Iterator[list[Row]]:
+    """Rows that can be pushed together: on one clock, or all without a time."""
+    first = 0
+    for place, row in enumerate(rows):
+        if place and (row.follows_jump or (row.time_s is None) != (rows[first].time_s is None)):
+            yield rows[first:place]
+            first = place
+    if rows:
+        yield rows[first:]

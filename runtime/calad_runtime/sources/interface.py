@@ -8,12 +8,15 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from calad_runtime.errors import CaladError, InputError
 
 POLL_S = 0.1
 FIRST_RETRY_S, LONGEST_RETRY_S = 1, 30
+# A snapshot is what stood when we connected; a retained message is of any age; a repeat is one
+# that a broker may have delivered before.
+Age = Literal["new", "snapshot", "retained", "repeat"]
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,12 @@ class Message:
     single: bool = False  # one channel's value, to be gathered with the others' into a row
     bookmark: Any = None  # where the source goes on after this message
     origin: str = ""  # who sent it; a channel must keep to one
+    age: Age = "new"
 
 
 @dataclass(frozen=True)
 class Notice:
-    kind: str  # "connected", "disconnected", "malformed" or "ended"
+    kind: str  # "connected", "disconnected", "refused", "malformed", "undelivered" or "ended"
     detail: str = ""
 
 
@@ -45,6 +49,7 @@ class Inbox:
         self.queue: queue.Queue[Message | Notice | CaladError] = queue.Queue(size)
         self.stop = threading.Event()
         self.dropped = 0
+        self.wake: Callable[[], None] = lambda: None  # called after each item
 
     def offer(self, item: Message | Notice | CaladError) -> None:
         """For a source that cannot wait: in a full queue, the oldest message gives way."""
@@ -57,7 +62,8 @@ class Inbox:
     def put(self, item: Message | Notice | CaladError) -> None:
         while not self.stop.is_set():
             with suppress(queue.Full):
-                return self.queue.put(item, timeout=POLL_S)
+                self.queue.put(item, timeout=POLL_S)
+                return self.wake()
         return None
 
 
@@ -82,7 +88,8 @@ def import_extra(module: str, package: str) -> Any:
 def keep_connected(inbox: Inbox, session: Callable[[Callable[[], None]], None]) -> None:
     """Run sessions until the stop. Each calls its argument once it is connected.
 
-    An InputError is the user's mistake at first; later, the server may just be starting.
+    An InputError is the user's mistake at first; later, the server may just be starting. What a
+    server may not have loaded yet is a LookupError.
     """
     delays_s, ever_connected = retry_delays_s(), False
 
@@ -95,9 +102,10 @@ def keep_connected(inbox: Inbox, session: Callable[[Callable[[], None]], None]) 
         try:
             session(on_connected)
         except Exception as error:  # a network fails in many ways
-            if isinstance(error, InputError) and not ever_connected:
-                raise
-            inbox.offer(Notice("disconnected", f"{type(error).__name__}: {error}"[:300]))
+            is_mistake = isinstance(error, InputError) and not ever_connected
+            is_ours = type(error) in (InputError, LookupError, ConnectionError)
+            why = str(error) if is_ours else f"{type(error).__name__}: {error}"
+            inbox.offer(Notice("refused" if is_mistake else "disconnected", why[:300]))
             inbox.stop.wait(next(delays_s))
 
 

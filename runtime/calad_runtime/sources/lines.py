@@ -64,9 +64,9 @@ class LineParser:
             self._is_json = self._is_json or (self._header is None and text.startswith("{"))
             fields = json.loads(text) if self._is_json else self._fields(text)
             return [] if fields is None else self._payloads.messages(fields, bookmark=bookmark)
-        except InputError:
-            raise
         except (ValueError, csv.Error, RecursionError) as error:
+            if isinstance(error, InputError) and self._header is None and not self._is_json:
+                raise  # without a header, no later line could be read either
             return [Notice("malformed", str(error)[:160])]
 
     def check_header(self) -> None:

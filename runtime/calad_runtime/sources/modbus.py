@@ -28,6 +28,7 @@ FORM = re.compile(
     rf"({'|'.join(READERS)}):(\d+)(?::({'|'.join(TYPES)}))?(:swap)?(?:\*({NUMBER}))?(?:\+({NUMBER}))?"
 )
 MOST_PER_REQUEST = 120
+MISTAKES = (1, 2, 3)  # an illegal function, address or value. The other exceptions may pass.
 
 
 class Register(NamedTuple):
@@ -118,6 +119,8 @@ class Modbus:
             answer = getattr(client, READERS[first.table])(
                 first.address, count=end - first.address, device_id=self._unit
             )
+            if answer.isError() and answer.exception_code not in MISTAKES:
+                raise ConnectionError(f"the device answers with exception {answer.exception_code}")
             if answer.isError():
                 raise InputError(
                     f"The device refuses {first.table} {first.address} to {end - 1}. Check --map, "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -89,20 +90,31 @@ class OpcUa:
             )
         async with client:
             nodes = await self._find_nodes(client)
-            subscription = await client.create_subscription(PUBLISH_MS, _Handler(nodes, inbox))
+            handler = _Handler(nodes, inbox)
+            subscription = await client.create_subscription(PUBLISH_MS, handler)
             handles = await subscription.subscribe_data_change(
                 list(nodes), queuesize=NODE_QUEUE, sampling_interval=0
             )
             for channel, handle in zip(nodes.values(), handles, strict=True):
                 if isinstance(handle, ua.StatusCode):
-                    raise InputError(
+                    raise LookupError(
                         f"The node of {channel!r} cannot be subscribed to ({handle.name}). "
                         "Check --node."
                     )
             on_connected()
+            asked_s = time.monotonic()
             while not inbox.stop.is_set() and self._channels == list(self._payloads.sought):
                 await asyncio.sleep(POLL_S)
                 await client.check_connection()
+                if time.monotonic() - asked_s > ANSWER_WITHIN_S:
+                    asked_s = time.monotonic()
+                    handler.deliver_snapshot()
+                    # A server may drop a subscription without a word. This call changes nothing.
+                    handler.is_dropped |= not all(
+                        status.is_good() for status in await subscription.set_publishing_mode(True)
+                    )
+                if handler.is_dropped:
+                    raise ConnectionError("the server has dropped the subscription")
 
     async def _find_nodes(self, client: Any) -> dict[Any, str]:
         """Those given by --node; the others by their browse name."""
@@ -135,7 +147,7 @@ class OpcUa:
                 seen.add(node.nodeid)
         for channel in self._channels:
             if (count := len(found.get(plain(channel), ()))) != 1:
-                raise InputError(
+                raise (InputError if count else LookupError)(
                     f"The server has {count} variables named {channel!r}. Choose one: "
                     f"--node '{channel}=ns=2;s=...'"
                 )
@@ -143,19 +155,37 @@ class OpcUa:
 
 
 class _Handler:
+    """Each node's first value has the time of its last change, so together they are one row."""
+
     def __init__(self, channels: dict[Any, str], inbox: Inbox) -> None:
         self._channels, self._inbox = channels, inbox
+        self._first: dict[str, tuple[Any, Any]] | None = {}
+        self._later: list[Message] = []
+        self.is_dropped = False
 
     def datachange_notification(self, node: Any, value: Any, data: Any) -> None:
-        sample = data.monitored_item.Value
-        is_good = sample.StatusCode is None or sample.StatusCode.is_good()
-        time = sample.SourceTimestamp or sample.ServerTimestamp
-        self._inbox.offer(
-            Message({self._channels[node]: value if is_good else None}, time, single=True)
-        )
+        sample, channel = data.monitored_item.Value, self._channels[node]
+        value = value if sample.StatusCode is None or sample.StatusCode.is_good() else None
+        stamp = sample.SourceTimestamp or sample.ServerTimestamp
+        if self._first is None:
+            self._inbox.offer(Message({channel: value}, stamp, single=True))
+        elif channel in self._first:
+            self._later.append(Message({channel: value}, stamp, single=True))
+        else:
+            self._first[channel] = value, stamp
+            if len(self._first) == len(self._channels):
+                self.deliver_snapshot()
 
-    def status_change_notification(self, status: Any) -> None:
-        """A lost connection shows in `check_connection`."""
+    def deliver_snapshot(self) -> None:
+        if first := self._first:
+            values = {channel: value for channel, (value, _) in first.items()}
+            stamp = max(filter(None, (stamp for _, stamp in first.values())), default=None)
+            for message in (Message(values, stamp, single=True, age="snapshot"), *self._later):
+                self._inbox.offer(message)
+            self._first, self._later = None, []
+
+    def status_change_notification(self, change: Any) -> None:
+        self.is_dropped |= not change.Status.is_good()
 
 
 def _application_uri(certificate: bytes) -> str | None:

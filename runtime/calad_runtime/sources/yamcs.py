@@ -5,17 +5,22 @@ from __future__ import annotations
 import logging
 import math
 import threading
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from datetime import datetime, timezone
 from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
 from calad_runtime.errors import InputError
+from calad_runtime.model.inputs import one_time_s
 from calad_runtime.sources.interface import (
     POLL_S,
     Access,
     Inbox,
     Message,
+    Notice,
     import_extra,
     keep_connected,
 )
@@ -44,6 +49,7 @@ class Yamcs:
         self._score_parameter = None if publish == "events" else publish
         self._score, self._is_scored = math.nan, threading.Event()
         self._client: Any = None
+        self._write_failure = ""
 
     def run(self, inbox: Inbox, bookmark: Any) -> None:
         keep_connected(inbox, partial(self._session, inbox))
@@ -57,9 +63,12 @@ class Yamcs:
         if (client := self._client) is None:
             raise ConnectionError("Yamcs is away")
         for record in records:
+            stamp = record.get("start" if record["is_open"] else "end") or record["at"]
+            verdict = "" if record["is_open"] else f"{record.get('reason', 'over')}: "
             client.send_event(
                 self._instance,
-                record["message"] if record["is_open"] else f"over: {record['message']}",
+                verdict + record["message"],
+                time=datetime.fromtimestamp(one_time_s(stamp), timezone.utc),
                 event_type=record["type"],
                 severity="warning" if record["is_open"] else "info",
                 source="calad",
@@ -71,21 +80,35 @@ class Yamcs:
             )
 
     def _session(self, inbox: Inbox, on_connected: Callable[[], None]) -> None:
-        library, access, sought = self._library, self._access, self._payloads.sought
         try:
-            client = library.YamcsClient(
-                f"{self._address.hostname}:{self._address.port or 8090}",
-                tls=self._address.scheme == "yamcss",
-                tls_verify=access.ca_file or True,
-                credentials=library.Credentials(access.username, access.password)
-                if access.username
-                else None,
-            )
-            channels = self._find_parameters(client)
-        except (library.NotFound, library.Unauthorized) as error:
-            raise InputError(
-                f"Yamcs refuses: {error}. Check the instance, the names and CALAD_USERNAME."
-            ) from None
+            with closing(self._connect()) as client:
+                self._listen(client, inbox, on_connected)
+        except self._library.Unauthorized as error:
+            raise InputError(f"Yamcs refuses: {error}. Check CALAD_USERNAME.") from None
+        except self._library.NotFound as error:
+            raise LookupError(f"Yamcs says: {error}. Check the instance.") from None
+        finally:
+            self._client = None
+
+    def _connect(self) -> Any:
+        """The library's calls have no time limit, so its session gets one."""
+
+        class Login(self._library.Credentials):  # type: ignore[misc,name-defined]
+            def login(self, session: Any, *more: Any) -> Any:
+                return super().login(_limited(session), *more)
+
+        access = self._access
+        client = self._library.YamcsClient(
+            f"{self._address.hostname}:{self._address.port or 8090}",
+            tls=self._address.scheme == "yamcss",
+            tls_verify=access.ca_file or True,
+            credentials=Login(access.username, access.password) if access.username else None,
+        )
+        _limited(client.ctx.session)
+        return client
+
+    def _listen(self, client: Any, inbox: Inbox, on_connected: Callable[[], None]) -> None:
+        sought, channels = self._payloads.sought, self._find_parameters(client)
 
         def take(data: Any) -> None:
             for message in messages_of(data.parameters, channels):
@@ -96,34 +119,58 @@ class Yamcs:
             list(channels), take, send_from_cache=False, timeout=ANSWER_WITHIN_S
         )
         try:
-            self._client = client
+            self._client, asked_s = client, time.monotonic()
             on_connected()
             while not inbox.stop.is_set() and sought is self._payloads.sought:
                 if subscription.done():
                     raise ConnectionError("the subscription has ended")
+                if time.monotonic() - asked_s > ANSWER_WITHIN_S:  # a hung server closes nothing
+                    asked_s = time.monotonic()
+                    client.get_time(self._instance)
                 if self._is_scored.wait(POLL_S):
                     self._is_scored.clear()
-                    if self._score_parameter and not math.isnan(self._score):
-                        processor.set_parameter_value(self._score_parameter, self._score)
+                    self._write_score(processor, inbox)
         finally:
             subscription.cancel()
 
+    def _write_score(self, processor: Any, inbox: Inbox) -> None:
+        if self._score_parameter and not math.isnan(self._score):
+            try:
+                processor.set_parameter_value(self._score_parameter, self._score)
+                failure = ""
+            except (self._library.YamcsError, OSError) as error:
+                failure = f"The score cannot be written to {self._score_parameter}: {error}"
+            if failure != self._write_failure:
+                self._write_failure = failure
+                inbox.offer(Notice("undelivered", failure[:300]))
+
     def _find_parameters(self, client: Any) -> dict[str, str]:
         """Each channel's, by its qualified name or by the end of that."""
-        mdb, found = client.get_mdb(self._instance), {}
-        if self._score_parameter:
-            mdb.get_parameter(self._score_parameter)
-        names = [parameter.qualified_name for parameter in mdb.list_parameters()]
+        parameters, found = client.get_mdb(self._instance).list_parameters(), {}
+        names = [name for own in parameters for name in _leaves(own.qualified_name, own)]
         for channel in self._payloads.sought:
             own = [name for name in names if self._payloads.channel_of(name) == channel]
             own = [name for name in own if not name.startswith(OF_THE_SERVER)] or own
             if len(own) != 1:
-                raise InputError(
+                raise (InputError if own else LookupError)(
                     f"Yamcs has {len(own)} parameters named {channel!r}. Choose one: --map "
                     f"'{channel}=/System/NAME'"
                 )
             found[own[0]] = channel
         return found
+
+
+def _limited(session: Any) -> Any:
+    session.request = partial(session.request, timeout=ANSWER_WITHIN_S)
+    return session
+
+
+def _leaves(name: str, parameter: Any) -> Iterator[str]:
+    """An aggregate stands for its members, as in /Craft/wheel.speed."""
+    if not parameter.members:
+        yield name
+    for member in parameter.members:
+        yield from _leaves(f"{name}.{member.name}", member)
 
 
 def messages_of(parameters: Iterable[Any], channels: dict[str, str]) -> list[Message]:

@@ -1,0 +1,51 @@
+"""A machine's model, which may be replaced while it runs."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from calad_runtime.detector import Detector
+from calad_runtime.engines.rule import parse_threshold
+from calad_runtime.model.onnx_file import onnx_path
+from calad_runtime.site.settings import Machine
+from calad_runtime.sources.payloads import Payloads
+
+
+def load_model(machine: Machine, path: str | Path | None = None) -> Detector:
+    """With the machine's own settings."""
+    return Detector.load(
+        path or machine.model,
+        machine.backend,
+        sensitivity=machine.sensitivity,
+        threshold=parse_threshold(None if machine.threshold is None else str(machine.threshold)),
+        false_alarms=machine.false_alarms,
+        live=True,
+    )
+
+
+class ModelOnDisk:
+    """Loads a machine's model, and again whenever its file has changed."""
+
+    def __init__(self, machine: Machine) -> None:
+        self._machine, self._file = machine, str(onnx_path(machine.model))
+        self._stamp = stamp_of(self._file)
+        self.first = load_model(machine)
+        self.payloads = Payloads(self.first.channels, self.first.spec.reading, machine.map)
+
+    def renew(self) -> Detector | None:
+        if (stamp := stamp_of(self._file)) in (None, self._stamp):
+            return None
+        self._stamp = stamp
+        # Its file, and not its folder, which is in between two models while one is trained.
+        self.payloads.adopt((detector := load_model(self._machine, self._file)).spec)
+        return detector
+
+
+def stamp_of(path: str) -> tuple[int, ...] | None:
+    """It changes when the file does."""
+    with suppress(OSError):
+        found = os.stat(path)
+        return found.st_mtime_ns, found.st_ino, found.st_size
+    return None

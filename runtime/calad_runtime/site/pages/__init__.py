@@ -1,0 +1,1 @@
+"""The site's pages: an overview, the history, and each incident with its chart."""

@@ -1,0 +1,228 @@
+"""Reads the record, also while `watch` writes it, and adds what people do."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calad_runtime.arrays import Floats, Ints
+from calad_runtime.errors import InputError
+from calad_runtime.model.inputs import iso
+from calad_runtime.model.spec import Channel, Spec, plain
+from calad_runtime.site.record.schema import RATIO, TIME, VALUES, connect
+
+ALARMS = ("anomaly", "condition")  # the other kinds are "blind" and "fault"
+LAST_ROW = 2**62
+NEEDS_A_LOOK = f"""
+    kind IN {ALARMS} AND NOT EXISTS (SELECT 1 FROM actions WHERE incident = events.incident)
+"""
+
+
+class Recorded(NamedTuple):
+    rows: Ints  # their numbers
+    times_s: Floats  # NaN for a row without one
+    ratios: Floats  # of score to threshold
+    values: Floats
+
+    def part(self, rows: Any) -> Recorded:
+        return Recorded._make(own[rows] for own in self)
+
+    @property
+    def clock_s(self) -> Floats | None:
+        return self.times_s if np.isfinite(self.times_s).all() else None
+
+
+class StoredEvent(NamedTuple):
+    at_s: float  # when it was first told
+    model: str | None  # the trained model that raised it
+    context_row: int | None  # from here on, its rows are kept
+    first_row: int | None
+    last_row: int | None
+    body: dict[str, Any]  # as `watch` last said it
+
+
+class Action(NamedTuple):
+    id: int
+    at_s: float
+    machine: str
+    incident: str | None
+    action: str  # "acknowledged", "accepted", "undone", "silenced" or "retrained"
+    note: str
+    detail: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Incident:
+    id: str
+    machine: str
+    events: list[StoredEvent]
+    actions: list[Action]
+
+    @property
+    def lead(self) -> dict[str, Any]:
+        """The event that says most."""
+        return max((own.body for own in self.events), key=lambda e: (e["is_open"], e["kind"]))
+
+    @property
+    def start(self) -> str:
+        return str(self.events[0].body.get("start") or iso(round(self.events[0].at_s)))
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self.lead["is_open"])
+
+    @property
+    def is_alarm(self) -> bool:
+        return self.lead["kind"] in ALARMS
+
+    @property
+    def acceptance(self) -> Action | None:
+        verdicts = [own for own in self.actions if own.action in ("accepted", "undone")]
+        return verdicts[-1] if verdicts and verdicts[-1].action == "accepted" else None
+
+    @property
+    def verdict(self) -> str:
+        if self.acceptance:
+            return "normal"
+        return "acknowledged" if self.actions else "unseen" if self.is_alarm else ""
+
+
+class Reader:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+
+    def models(self) -> dict[str, str]:
+        """Each machine's path. The one machine of a `watch` without a site has the name ""."""
+        return dict(self._database.execute("SELECT name, model FROM machines"))
+
+    def state(self, machine: str) -> bytes | None:
+        query = "SELECT max(data) FROM states WHERE machine = ?"
+        return self._one(query, machine)  # type: ignore[no-any-return]
+
+    def next_row(self, machine: str) -> int:
+        return int(self._one("SELECT max(last_row) + 1 FROM rows WHERE machine = ?", machine) or 0)
+
+    def open_events(self) -> list[dict[str, Any]]:
+        query = "SELECT body FROM events WHERE is_open"
+        return [json.loads(body) for (body,) in self._database.execute(query)]
+
+    def incidents(
+        self, machine: str | None = None, *, unseen: bool = False, most: int = -1, skip: int = 0
+    ) -> list[Incident]:
+        """The latest first."""
+        query = f"""
+            SELECT incident FROM events WHERE coalesce(machine = ?, 1)
+            AND {NEEDS_A_LOOK if unseen else 1}
+            GROUP BY incident ORDER BY min(rowid) DESC LIMIT ? OFFSET ?
+        """
+        found = self._database.execute(query, (machine, most, skip)).fetchall()
+        return [self.incident(id) for (id,) in found]
+
+    def unseen_counts(self) -> dict[str, int]:
+        query = (
+            f"SELECT machine, count(DISTINCT incident) FROM events WHERE {NEEDS_A_LOOK} GROUP BY 1"
+        )
+        return dict(self._database.execute(query))
+
+    def incident(self, id: str) -> Incident:
+        """By its own id, or by that of any of its events."""
+        query = """
+            SELECT incident, machine, at_s, model, context_row, first_row, last_row, body
+            FROM events
+            WHERE incident = coalesce((SELECT incident FROM events WHERE id = ?1), ?1)
+            ORDER BY rowid
+        """
+        if not (found := self._database.execute(query, (id,)).fetchall()):
+            raise InputError(f"The record has no event {id!r}. `calad-runtime events` lists them.")
+        events = [StoredEvent._make([*own[2:-1], json.loads(own[-1])]) for own in found]
+        return Incident(
+            found[0][0], found[0][1], events, self._actions("incident = ?", found[0][0])
+        )
+
+    def actions_after(self, id: int) -> list[Action]:
+        return self._actions("id > ?", id)
+
+    def actions_on(self, machine: str) -> list[Action]:
+        """Those that concern no single incident."""
+        return self._actions("machine = ? AND incident IS NULL", machine)
+
+    def messages(self, machine: str | None, most: int) -> list[dict[str, Any]]:
+        """The latest first."""
+        query = "SELECT body FROM messages WHERE coalesce(machine = ?, 1) ORDER BY id DESC LIMIT ?"
+        return [json.loads(body) for (body,) in self._database.execute(query, (machine, most))]
+
+    def rows(self, machine: str, spec: Spec, first: int = 0, last: int = LAST_ROW) -> Recorded:
+        """In the channels of `spec`, whichever model they were recorded for."""
+        query = """
+            SELECT first_row, last_row, layout, data FROM rows
+            WHERE machine = ? AND last_row >= ? ORDER BY last_row
+        """
+        runs: list[tuple[int, list[int], bytearray]] = []
+        with closing(self._database.execute(query, (machine, first))) as found:
+            for first_row, last_row, layout, data in found:
+                if first_row > last:
+                    break
+                if not runs or runs[-1][0] != layout:
+                    runs.append((layout, [], bytearray()))
+                runs[-1][1].extend(range(first_row, last_row + 1))
+                runs[-1][2].extend(data)
+        parts = [self._aligned(*run, spec) for run in runs]
+        none = Recorded(
+            np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros((0, len(spec.channels)))
+        )
+        whole = Recorded._make(map(np.concatenate, zip(none, *parts, strict=True)))
+        return whole.part(slice(*whole.rows.searchsorted([first, last + 1])))
+
+    def add_action(
+        self, machine: str, incident: str | None, action: str, note: str, **detail: Any
+    ) -> None:
+        with self._database:
+            self._database.execute(
+                "INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+                (time.time(), machine, incident, action, note, json.dumps(detail)),
+            )
+
+    def _actions(self, where: str, value: object) -> list[Action]:
+        found = self._database.execute(f"SELECT * FROM actions WHERE {where} ORDER BY id", (value,))
+        return [Action._make([*own[:-1], json.loads(own[-1])]) for own in found]
+
+    def _aligned(self, layout: int, rows: list[int], data: bytearray, spec: Spec) -> Recorded:
+        stored = json.loads(self._one("SELECT channels FROM layouts WHERE id = ?", layout))
+        table = np.frombuffer(data, "<f8").reshape(len(rows), -1)
+        places = {plain(name): place for place, name in enumerate(stored, VALUES)}
+        words = {plain(name): states for name, states in stored.items()}
+        values = np.full((len(rows), len(spec.channels)), np.nan)
+        for own, channel in zip(values.T, spec.channels, strict=True):
+            if (name := plain(channel.name)) in places:
+                own[:] = _renumbered(table[:, places[name]], words[name], channel)
+        return Recorded(np.array(rows), table[:, TIME], table[:, RATIO], values)
+
+    def _one(self, query: str, *values: object) -> Any:
+        return self._database.execute(query, values).fetchone()[0]
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Reader]:
+    try:
+        with closing(connect(path)) as database:
+            yield Reader(database)
+    except sqlite3.Error as error:
+        raise InputError(
+            f"The record {path} cannot be used: {error}. Check the rights and the free space."
+        ) from error
+
+
+def _renumbered(column: Floats, words: list[str], channel: Channel) -> Floats:
+    """Each model numbers a text channel's states in its own order."""
+    known, result = list(map(plain, channel.states)), column.copy()
+    for number, word in enumerate([*map(plain, words), None] if words and known else ()):
+        result[column == number] = known.index(word) if word in known else len(known)
+    return result

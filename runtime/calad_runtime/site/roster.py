@@ -1,0 +1,119 @@
+"""Which machines a site has and had, and where each keeps its state."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from calad_runtime.errors import CaladError
+from calad_runtime.site.journal import Journal
+from calad_runtime.site.keeper import InFile, InMemory, InRecord, Keeper, Store
+from calad_runtime.site.models import stamp_of
+from calad_runtime.site.outbox import Outbox
+from calad_runtime.site.record.reader import Reader
+from calad_runtime.site.record.recorder import Found, Recorder, Track
+from calad_runtime.site.settings import Machine, Settings, read_site
+
+REMOVED, STATE_LOST = "the machine was removed from the site", "its state was lost"
+LOOK_EVERY_S = 10  # for new models or files that fit a pattern
+
+
+class Keepers(dict[str | None, Keeper]):
+    """One for each machine. That without a name is the site's own, and lists the others' states."""
+
+    def __init__(
+        self, settings: Settings, outbox: Outbox, recorder: Recorder | None, *, only_checks: bool
+    ) -> None:
+        self._outbox, self._recorder, self._only_checks = outbox, recorder, only_checks
+        states = [Path(own.state).resolve() for own in settings.machines if own.state]
+        state = settings.machines[0].state if settings.machines[0].name is None else None
+        if states and settings.path and not recorder:
+            folder = os.path.commonpath([own.parent for own in states])
+            state = os.path.join(folder, f".{Path(settings.path).stem}.site")
+        self._action_id, self._silences_s = 0, dict[str | None, float]()
+        self.site = self.of(None, state)
+        self.listed: dict[str | None, str | None] = self.site.facts.setdefault("machines", {})
+
+    def of(self, name: str | None, state: str | None) -> Keeper:
+        state = state and os.path.abspath(state)
+        if name not in self:
+            self[name] = Keeper(self._store(name or "", state), self._journal(name))
+        elif name and self.listed.get(name, state) != state:
+            self[name].store = self._store(name, state)
+        if name:
+            self.listed[name] = state
+        return self[name]
+
+    def close_orphans(self, names: set[str | None]) -> None:
+        """Nothing else would close the events of a machine that is gone, or whose state is."""
+        for name in set(self.listed) - names:
+            journal = self.of(name, self.listed[name]).journal
+            for record in journal.current():
+                journal.close(record, REMOVED)
+            if not any(journal.to_json()["owed"].values()):
+                del self.listed[name]
+        is_whole = self._recorder and self._recorder.flush()
+        for record in (is_whole and self._read(Reader.open_events)) or ():
+            journal = self.of(name := record.get("machine"), self.listed.get(name)).journal
+            if record["id"] not in journal.open:
+                journal.close(record, REMOVED if name and name not in names else STATE_LOST)
+        self.site.save_or_say()
+
+    def take_silences(self) -> None:
+        for action in self._read(lambda own: own.actions_after(self._action_id)) or ():
+            self._action_id = action.id
+            if action.action == "silenced":
+                self._silences_s[action.machine or None] = action.detail["until_s"]
+        for name in self._silences_s.keys() & self.keys():
+            self[name].journal.silenced_until_s = self._silences_s[name]
+
+    def _read(self, question: Callable[[Reader], Found]) -> Found | None:
+        return self._recorder.read(question) if self._recorder else None
+
+    def _journal(self, name: str | None) -> Journal:
+        track = Track(self._recorder, name) if self._recorder else None
+        journal = Journal(self._outbox.post, self._outbox, name, track)
+        journal.silenced_until_s = self._silences_s.get(name, 0)
+        return journal
+
+    def _store(self, name: str, state: str | None) -> Store:
+        if state and not self._only_checks:
+            return InFile(Path(state))
+        return InRecord(self._recorder, name) if self._recorder else InMemory()
+
+
+class SiteFile:
+    """Reads the site's file again when it changes. What it says counts once it has said it twice,
+    since an editor may be in the middle of writing, or a logger of rotating."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._path, self._read_s = str(settings.path), time.monotonic()
+        self._stamp = stamp_of(self._path)
+        self._first = replace(read_site(Path(self._path)), machines=[])
+        self._said: dict[str | None, dict[str, object]] = {}
+        self._is_settled = True
+        self.error: str | None = None
+
+    def machines(
+        self, running: dict[str | None, Machine], *, insists: bool
+    ) -> list[Machine] | None:
+        """If they differ from those that run."""
+        stamp, now_s = stamp_of(self._path), time.monotonic()
+        is_due = insists or stamp != self._stamp or now_s - self._read_s > LOOK_EVERY_S
+        if self._is_settled and not is_due:
+            return None
+        self._stamp, self._read_s = stamp, now_s
+        try:
+            settings = read_site(Path(self._path))
+        except (CaladError, OSError) as error:
+            self.error, self._is_settled = f"{error} The site runs on as it was.", True
+            return None
+        said = {own.name: vars(own) for own in settings.machines}
+        rest = replace(settings, machines=[])
+        self.error = None if rest == self._first else "Only its machines change without a restart."
+        is_new = said != {name: vars(own) for name, own in running.items()}
+        self._is_settled, self._said = not is_new or said == self._said, said
+        return settings.machines if is_new and self._is_settled else None

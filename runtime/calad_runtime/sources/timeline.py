@@ -1,0 +1,104 @@
+"""Follows the times of a machine's rows: its gaps, and a clock that jumps."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from calad_runtime.arrays import Flags, Floats
+from calad_runtime.model.spec import Spec
+
+AGREEING_ROWS = 3  # fewer with a wild time are strays; so many are a clock that has jumped
+GAP_INTERVALS = 2.5
+REACH_WITHOUT_CLOCK_S = 3600.0
+
+
+@dataclass
+class Row:
+    values: Floats
+    given: Flags
+    time_s: float | None
+    touched_s: float = 0.0
+    bookmark: Any = None
+    is_snapshot: bool = False  # what stood when we connected; it may be old
+    follows_jump: bool = False
+
+
+@dataclass
+class Tally:
+    """How often something has happened, and between which times it last did."""
+
+    total: int = 0
+    span_s: tuple[float, float] | None = None
+
+    def add(self, from_s: float, to_s: float) -> None:
+        self.total, self.span_s = self.total + 1, (from_s, to_s)
+
+
+def reach_s(spec: Spec) -> float:
+    """A row that is late by more than this belongs to another clock."""
+    return spec.window * spec.period_s if spec.period_s else REACH_WITHOUT_CLOCK_S
+
+
+def on_one_clock(times_s: Floats, spec: Spec) -> list[slice]:
+    """Recorded rows, cut where their clock jumps back, and where they gain or lose their times."""
+    cuts = (np.diff(times_s) < -reach_s(spec)) | np.diff(np.isnan(times_s))
+    edges = [0, *(np.flatnonzero(cuts) + 1).tolist(), len(times_s)]
+    return [slice(first, end) for first, end in pairwise(edges) if first < end]
+
+
+class Timeline:
+    def __init__(self, spec: Spec) -> None:
+        self._period_s, self._reach_s = spec.period_s or math.inf, reach_s(spec)
+        self._usual_s = self._period_s  # between rows
+        self._held: list[Row] = []
+        self.newest_s = self.jumped_to_s = -math.inf
+        self.gaps, self.jumps, self.strays = Tally(), Tally(), 0
+
+    def has_passed(self, time_s: float | None) -> bool:
+        return time_s is not None and self.jumped_to_s <= time_s <= self.newest_s
+
+    def admit(self, row: Row) -> list[Row]:
+        """A row far behind, or far in the future, waits until others agree with it."""
+        if (time_s := row.time_s) is None or self.newest_s == -math.inf:
+            return [row]
+        is_ahead = time_s > self.newest_s + self._reach_s and time_s > time.time() + self._reach_s
+        is_wild = is_ahead or time_s < self.newest_s - self._reach_s
+        if self._held and not (is_wild and self._agrees(time_s)):
+            self.strays += len(self._held)
+            self._held = []
+        if not is_wild:
+            return [row]
+        self._held.append(row)
+        return self.release() if len(self._held) == AGREEING_ROWS else []
+
+    def release(self) -> list[Row]:
+        held, self._held = self._held, []
+        if held:
+            held[0].follows_jump = True
+        return held
+
+    def note(self, row: Row) -> None:
+        """Each row that goes on to be scored."""
+        if (time_s := row.time_s) is None:
+            return
+        elapsed_s = time_s - self.newest_s
+        if row.follows_jump:
+            self.jumps.add(self.newest_s, time_s)
+            self.jumped_to_s = time_s
+        elif elapsed_s <= 0:
+            return
+        elif elapsed_s < math.inf and self._period_s < math.inf:
+            if elapsed_s > GAP_INTERVALS * max(self._usual_s, self._period_s):
+                self.gaps.add(self.newest_s, time_s)
+            self._usual_s += (min(elapsed_s, 4 * self._usual_s) - self._usual_s) / 4
+        self.newest_s = time_s
+
+    def _agrees(self, time_s: float) -> bool:
+        """It is nearer to the rows that wait than to those before them."""
+        return abs(time_s - (self._held[-1].time_s or 0)) < abs(time_s - self.newest_s)
