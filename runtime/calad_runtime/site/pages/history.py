@@ -94,8 +94,8 @@ def _end(event: dict[str, str]) -> str:
 
 
 def _state(incident: Incident) -> str:
-    kind = incident.lead["kind"]
-    state = ("alarm" if kind == "anomaly" else kind) if incident.is_open else "ended"
+    kinds = [own.body["kind"] for own in incident.events if own.body["is_open"]]
+    state = "alarm" if "anomaly" in kinds else next(iter(kinds), "ended")
     return " ".join(map(badge, filter(None, (state, incident.verdict))))
 
 

@@ -114,6 +114,7 @@ def about(record: dict[str, Any]) -> str:
         "dropped": f"{total:,} message(s) were lost to a full queue",
         "bad_cells": f"{total:,} value(s) could not be read",
         "undelivered": f"Not delivered to {escape(record.get('target', ''))}",
-        "status": f"It is {escape(record.get('status', '').replace('_', ' '))}",
+        "status": f"It is {escape(record.get('status', '').replace('_', ' '))}"
+        + f", without {escape(', '.join(record.get('stale', ())))}" * bool(record.get("stale")),
     }.get(kind, escape(kind.replace("_", " ").capitalize()))
     return f"{text}: {escape(record['detail'])}" if record.get("detail") else str(text)

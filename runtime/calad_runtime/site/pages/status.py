@@ -19,7 +19,7 @@ from calad_runtime.site.runner import Site
 from calad_runtime.site.watch import RECENT_SCORES, Watch
 
 HEIGHT = 26
-MOST_UNSEEN = 20
+MOST_UNSEEN, MOST_LISTED = 2000, 3
 NOTES_FOR_S = 86_400
 WITHOUT_RECORD = (
     'For history and charts, give --record FILE, or record = "site.db" in the site\'s file.'
@@ -42,39 +42,38 @@ def metrics_of(site: Site) -> dict[str | None, dict[str, float]]:
 
 def page_of(site: Site) -> str:
     problems = [f"{topic}: {detail}" for topic, detail in site.faults.current.items()]
-    unseen: list[Incident] = []
-    counts: dict[str, int] = {}
+    ended: dict[str, list[Incident]] = {}
     try:
         if site.recorder:
             with reading(site.recorder.path) as record:
-                unseen = record.incidents(unseen=True, most=MOST_UNSEEN)
-                counts = record.unseen_counts()
+                for own in record.incidents(unseen=True, most=MOST_UNSEEN):
+                    ended.setdefault(own.machine, []).extend([own] * (not own.is_open))
     except CaladError as error:
         problems.append(str(error))
     has_record = bool(site.recorder)
-    lines = [_line(own, counts, has_record) for own in list(site.watches.values())]
+    lines = [
+        _line(w, ended.pop(w.machine or "", []), has_record) for w in list(site.watches.values())
+    ]
     lines += [
         Line(own.name or "", "blind", [(escape(why), "")], [])
         for own, why in list(site.unopened.items())
     ]
     lines.sort(key=lambda own: (list(COLOURS).index(own.state), -_latest(own), own.name))
     states = Counter(line.state for line in lines)
-    ended = incident_table([own for own in unseen if not own.is_open])
-    more = f'<p>The <a href="history">history</a> has all {sum(counts.values()):,} unseen ones.</p>'
-    heads = "Machine", "State", "Open incidents and notes", "Score ÷ threshold", "Lately"
+    others = incident_table([own for each in ended.values() for own in each])
+    heads = "Machine", "State", "Incidents and notes", "Score ÷ threshold", "Lately"
     parts = [
         f"<h1>{len(lines):,} machine{'s' * (len(lines) != 1)}</h1>",
         f"<p>{' '.join(badge(state, f'{count} {state}') for state, count in states.items())}</p>",
         *(f'<p class="problem">{escape(own)}</p>' for own in problems),
-        f"<h2>Ended, and not yet acknowledged</h2>{ended}<h2>Now</h2>" * bool(ended),
-        more * (sum(counts.values()) > MOST_UNSEEN),
         table(heads, (_cells(line, has_record) for line in lines)),
+        f"<h2>Unseen, of machines that do not run</h2>{others}" * bool(others),
         f"<p><small>{escape(WITHOUT_RECORD)}</small></p>" * (not has_record),
     ]
     return page("calad status", "".join(parts), refreshes=True, has_record=has_record)
 
 
-def _line(watch: Watch, unseen: dict[str, int], has_record: bool) -> Line:
+def _line(watch: Watch, ended: list[Incident], has_record: bool) -> Line:
     incidents: dict[str, list[Record]] = {}
     for record in (found := watch.journal.current()):
         incidents.setdefault(record.get("incident_id") or record["id"], []).append(record)
@@ -83,15 +82,21 @@ def _line(watch: Watch, unseen: dict[str, int], has_record: bool) -> Line:
         text = max(own, key=lambda record: record["kind"])["message"]
         since = when(own[0]["start"]) or f"row {own[0]['start_row']:,}"
         events.append((link(text, "incident", id=id) if has_record else escape(text), since))
+    events += [
+        (f"Ended unseen: {link(own.lead['message'], 'incident', id=own.id)}", when(own.start))
+        for own in ended[:MOST_LISTED]
+    ]
     kinds, name = {record["kind"] for record in found}, watch.machine or ""
     holds = {
         "blind": watch.status == "blind",
         "alarm": "anomaly" in kinds,
         "condition": "condition" in kinds,
-        "unseen": name in unseen,
+        "unseen": bool(ended),
         watch.status.replace("_", " "): True,
     }
     notes = _notes(watch.journal)
+    if len(ended) > MOST_LISTED:
+        notes.insert(0, link(f"And {len(ended) - MOST_LISTED:,} more", "history", machine=name))
     if watch.status == "degraded":
         notes.insert(0, f"Without values: {escape(', '.join(watch.sight.stale))}")
     if watch.sight.cut_off and "blind" not in kinds:
@@ -112,7 +117,7 @@ def _latest(line: Line) -> float:
 
 def _cells(line: Line, has_record: bool) -> tuple[str, ...]:
     events = "<br>".join(
-        what + f" <small>since {since}</small>" * bool(since) for what, since in line.events
+        what + f" <small>from {since}</small>" * bool(since) for what, since in line.events
     )
     latest = f"{_latest(line):.2f}" if _latest(line) and line.state != "blind" else ""
     text = line.name or "this machine"

@@ -126,12 +126,6 @@ class Reader:
         found = self._database.execute(query, (machine, most, skip)).fetchall()
         return [self.incident(id) for (id,) in found]
 
-    def unseen_counts(self) -> dict[str, int]:
-        query = (
-            f"SELECT machine, count(DISTINCT incident) FROM events WHERE {NEEDS_A_LOOK} GROUP BY 1"
-        )
-        return dict(self._database.execute(query))
-
     def incident(self, id: str) -> Incident:
         """By its own id, or by that of any of its events."""
         query = """
