@@ -11,10 +11,10 @@ demo: $(VENV)/installed
 	$(BIN)/calad-edge demo
 
 test: install
-	$(BIN)/python -m pytest -m "not slow" -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -m "not slow" -n 3 --dist loadfile
 
 test-slow: install
-	$(BIN)/python -m pytest -m slow -n auto --maxprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest -m slow -n 3 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

@@ -4,15 +4,15 @@ groups:
     rules:
       - alert: CaladAnomaly
         # The counter also catches an anomaly that was over between two scrapes.
-        expr: calad_alarm == 1 or (increase(calad_events_total[5m]) > 0 unless calad_conditions > 0)
+        expr: (calad_alarm == 1 or increase(calad_anomalies_total[5m]) > 0) unless calad_silenced == 1
         labels: {severity: critical}
         annotations: {summary: "Unusual behaviour on {{ or $labels.machine $labels.instance }}"}
       - alert: CaladCondition
-        expr: calad_conditions > 0
+        expr: calad_conditions > 0 unless calad_silenced == 1
         labels: {severity: warning}
         annotations: {summary: "A lasting deviation on {{ or $labels.machine $labels.instance }}"}
       - alert: CaladBlind
-        expr: calad_blind == 1
+        expr: calad_blind == 1 unless calad_silenced == 1
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "No score for {{ or $labels.machine $labels.instance }}"}

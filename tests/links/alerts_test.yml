@@ -4,7 +4,8 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'calad_alarm{machine="pump", instance="edge"}', values: 0x9 1x2 0x50}
-      - {series: 'calad_events_total{machine="pump", instance="edge"}', values: 0x9 1x19 2x19 3x12}
+      - {series: 'calad_anomalies_total{machine="pump", instance="edge"}', values: 0x9 1x19 2x23 3x8}
+      - {series: 'calad_silenced{machine="pump", instance="edge"}', values: 0x56 1x4}
       - {series: 'calad_conditions{machine="pump", instance="edge"}', values: 0x49 1x12}
       - {series: 'calad_blind{machine="pump", instance="edge"}', values: 1x19 0x42}
       - {series: 'calad_undelivered{machine="pump", instance="edge"}', values: 0x19 2x9 0x32}
@@ -29,6 +30,14 @@ tests:
       # The event at 50m is a condition.
       - alertname: CaladAnomaly
         eval_time: 51m
+      # That hides no short anomaly, but a silence does.
+      - alertname: CaladAnomaly
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: critical, machine: pump, instance: edge}
+            exp_annotations: {summary: Unusual behaviour on pump}
+      - alertname: CaladAnomaly
+        eval_time: 57m
       - alertname: CaladCondition
         eval_time: 51m
         exp_alerts:

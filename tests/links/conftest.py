@@ -1,16 +1,14 @@
 import datetime
 import ipaddress
 import subprocess
-import urllib.request
-from contextlib import suppress
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from servers import Mosquitto, Watching, free_port, wait_for
-from support import clock_s, faulty_pump, outline
+from servers import Mosquitto, Watching
+from support import as_csv, clock_s, faulty_pump, outline
 
 
 @pytest.fixture
@@ -28,22 +26,25 @@ def watch(tmp_path):
     started = []
 
     def start(source, *options, **more):
-        port = free_port()
-        started.append(watching := Watching(tmp_path, source, "--metrics", port, *options, **more))
-
-        def has_metric(line):
-            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            with suppress(OSError), opener.open(f"http://127.0.0.1:{port}/metrics") as reply:
-                return f"calad_{line}.0\n" in reply.read().decode()
-
-        watching.wait_for_metric = lambda line: wait_for(lambda: has_metric(line))
-        watching.port = port
-        return watching
+        started.append(Watching(tmp_path, source, *options, **more))
+        return started[-1]
 
     yield start
     for watching in started:
         watching.process.kill()
         watching.process.wait()
+
+
+@pytest.fixture
+def log(replay, tmp_path):
+    """A file, and a call that writes it up to a row."""
+    lines, file = as_csv(*replay[:2]).splitlines(keepends=True), tmp_path / "log.csv"
+
+    def write(first, end):
+        with file.open("a") as growing:
+            growing.write("".join(lines[first + bool(first) : end + 1]))
+
+    return file, write
 
 
 @pytest.fixture

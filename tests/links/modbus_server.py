@@ -1,17 +1,19 @@
-"""A Modbus device on loopback. Usage: modbus_server.py PORT ROWS.npy
+"""A Modbus device on loopback. Usage: modbus_server.py PORT ROWS.npy [EXCEPTION...]
 
-Each read of its holding registers brings the next row; the last one stays.
+Each read of its holding registers brings the next row; the last one stays. The first reads are
+answered with the exceptions.
 """
 
 import struct
 import sys
 
 import numpy as np
+from pymodbus.constants import ExcCodes
 from pymodbus.server import StartTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 READ_HOLDING = 3
-rows = np.load(sys.argv[2]).tolist()
+rows, exceptions = np.load(sys.argv[2]).tolist(), list(map(int, sys.argv[3:]))
 
 
 def words(layout, value):
@@ -21,6 +23,8 @@ def words(layout, value):
 
 async def advance(function, first, address, count, registers, written):
     assert function == READ_HOLDING
+    if exceptions:
+        return ExcCodes(exceptions.pop(0))
     time_s, flow, pressure, counter, mode = rows.pop(0) if len(rows) > 1 else rows[0]
     registers[:12] = [
         *words("I", int(time_s)),
@@ -30,6 +34,7 @@ async def advance(function, first, address, count, registers, written):
         int(mode),
         0,
     ]
+    return None
 
 
 device = SimDevice(7, SimData(0, 12, datatype=DataType.REGISTERS), action=advance)

@@ -1,6 +1,7 @@
 """A real OPC UA server that writes each row that it reads from standard input.
 
 Usage: opcua_server.py PORT [CERTIFICATE KEY PASSWORD]. A row is JSON: [time, {name: value}].
+A new name makes a node. A row without values drops all subscriptions, and tells no client.
 """
 
 import asyncio
@@ -44,13 +45,22 @@ async def main(port, certificate=None, key=None, password=None):
         await server.load_certificate(certificate)
         await server.load_private_key(key)
     pump, nodes = await server.nodes.objects.add_object(2, "Pump"), {}
-    for name, sample in (await read_row()).items():
-        nodes[name] = await pump.add_variable(ua.NodeId(name, 2), ua.QualifiedName(name, 2), 0.0)
-        await nodes[name].write_value(sample)
+
+    async def take_row():
+        for name, sample in (row := await read_row()).items():
+            if name not in nodes:
+                nodes[name] = await pump.add_variable(
+                    ua.NodeId(name, 2), ua.QualifiedName(name, 2), 0.0
+                )
+            await nodes[name].write_value(sample)
+        if not row:
+            service = server.iserver.subscription_service
+            await service.delete_subscriptions(list(service.subscriptions))
+
+    await take_row()
     async with server:
         while True:
-            for name, sample in (await read_row()).items():
-                await nodes[name].write_value(sample)
+            await take_row()
 
 
 if __name__ == "__main__":

@@ -16,18 +16,6 @@ from support import V1, as_csv, clock_s, outline, pump
 WATCH = sys.executable, "-m", "calad_runtime", "watch", V1 / "model", "--backend=cpu"
 
 
-@pytest.fixture
-def log(replay, tmp_path):
-    """A file, and a call that writes it up to a row."""
-    lines, file = as_csv(*replay[:2]).splitlines(keepends=True), tmp_path / "log.csv"
-
-    def write(first, end):
-        with file.open("a") as growing:
-            growing.write("".join(lines[first + bool(first) : end + 1]))
-
-    return file, write
-
-
 @pytest.mark.slow
 def test_no_opening_or_closing_is_lost_whenever_it_is_killed(watch, tmp_path):
     values, chance = pump(6000), random.Random(0)

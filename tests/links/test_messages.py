@@ -12,28 +12,15 @@ from hypothesis import strategies as st
 
 from calad_edge.data.reading.api import read_table
 from calad_runtime import InputError
-from calad_runtime.site.watch import Watch
-from calad_runtime.sources.interface import Notice
 from calad_runtime.sources.lines import LineParser
 from calad_runtime.sources.payloads import Payloads
 from dialects import TIME_FORMS
-from servers import outlined
+from servers import Replay, outlined, watched
 from support import CHANNELS, outline
 
 
-class Replay:
-    def __init__(self, items, *, is_network=False):
-        self._items, self.is_network = items, is_network
-        self.repeats_values = None if is_network else False
-
-    def run(self, inbox, bookmark):
-        for item in [*self._items, Notice("ended")]:
-            inbox.put(item)
-
-
-def watched(detector, source):
-    Watch(detector, source, (records := []).append).run()
-    return outlined(record for record in records if record["type"] == "alarm_closed")
+def events_of(detector, source):
+    return outlined(own for own in watched(detector, source) if own["type"] == "alarm_closed")
 
 
 @settings(max_examples=120)
@@ -79,7 +66,7 @@ def test_watch_and_score_agree_in_any_dialect(
     parser = LineParser(Payloads(CHANNELS, table.reading))
     items = [item for line in data.splitlines() for item in parser.items(line)]
     recorded = outline(detector.score(table.select(CHANNELS, {}), table.times_s).events)
-    assert watched(detector, Replay(items)) == recorded and len(recorded) >= 2
+    assert events_of(detector, Replay(items)) == recorded and len(recorded) >= 2
 
 
 def on_change(ms, named, before):
@@ -116,10 +103,10 @@ def test_any_sender_gives_the_events_of_score(detector, replay, sender):
         for topic, payload in SENDERS[sender](int(time_s * 1000), named, before):
             items += payloads.messages(payload, f"pump/{topic}")
         before = named
-    assert watched(detector, Replay(items, is_network=True)) == events
+    assert events_of(detector, Replay(items, is_network=True)) == events
 
 
 def test_a_source_without_one_readable_row_is_an_error(detector):
     parser = LineParser(CHANNELS)
     with pytest.raises(InputError, match="Nothing in the source can be read"):
-        watched(detector, Replay(parser.items(json.dumps({"other": 1}).encode())))
+        events_of(detector, Replay(parser.items(json.dumps({"other": 1}).encode())))

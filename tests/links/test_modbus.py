@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from servers import free_port
+from servers import free_port, is_listening, wait_for
 
 REGISTERS = {
     "time": "holding:0:uint32",
@@ -22,10 +22,17 @@ def mapping(**changes):
 
 @pytest.fixture
 def serve(spawn, replay, tmp_path):
-    def start(port, rows):
+    def start(port, rows, *exceptions):
         np.save(tmp_path / "rows.npy", np.c_[replay[1], replay[0]][rows])
         script = Path(__file__).with_name("modbus_server.py")
-        return spawn(sys.executable, script, port, tmp_path / "rows.npy", stderr=subprocess.DEVNULL)
+        return spawn(
+            sys.executable,
+            script,
+            port,
+            tmp_path / "rows.npy",
+            *exceptions,
+            stderr=subprocess.DEVNULL,
+        )
 
     return start
 
@@ -48,3 +55,11 @@ def test_a_wrong_register_is_named(serve, watch, place, cause):
     serve(port := free_port(), slice(5))
     watching = watch(f"modbus://127.0.0.1:{port}/7", *mapping(mode=place))
     assert watching.process.wait(60) == 2 and cause in watching.log
+
+
+def test_a_device_that_is_busy_or_out_of_reach_at_first_is_asked_again(serve, watch):
+    serve(port := free_port(), slice(40), 0x0B, 0x06, 0x0A)
+    wait_for(lambda: is_listening(port))
+    watching = watch(f"modbus://127.0.0.1:{port}/7?every=0.002", *mapping())
+    watching.wait_for_metric("rows_total 40")
+    assert "exception 11" in watching.records("disconnected")[0]["detail"]

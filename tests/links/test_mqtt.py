@@ -2,23 +2,17 @@ import json
 import os
 import shutil
 import subprocess
-from contextlib import contextmanager
+import threading
 
-import paho.mqtt.client as paho
 import pytest
 
-from servers import wait_for
-from support import CHANNELS, pump, tool
-
-
-@contextmanager
-def connected(port):
-    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-    client.connect("127.0.0.1", port)
-    client.loop_start()
-    yield client
-    client.disconnect()
-    client.loop_stop()
+from calad_runtime.site.outbox import Outbox
+from calad_runtime.site.publishing import Publishing
+from calad_runtime.site.settings import Machine
+from calad_runtime.sources.broker import Broker
+from calad_runtime.sources.interface import Access
+from servers import connected, relay, send_rows, wait_for, write_site
+from support import CHANNELS, clock_s, pump, tool
 
 
 def publish(client, layout, values, times_s):
@@ -140,3 +134,119 @@ def test_a_site_shares_its_connection_and_keeps_its_machines_apart(
     assert watching.events(2) == events
     assert {record["machine"] for record in watching.records("alarm_opened")} == {"worn"}
     assert server.log.read_text().count("New client connected") == 2  # the site, and we
+
+
+def test_heartbeats_strays_and_a_retained_row_neither_blind_it_nor_count(broker, watch, replay):
+    (values, times_s, events), server = replay, broker()
+    with connected(server.port) as client:
+        old = {"time": times_s[0] - 10, **dict.fromkeys(CHANNELS, 900)}
+        client.publish("pump/data", json.dumps(old), qos=1, retain=True).wait_for_publish(30)
+        watching = watch(f"mqtt://127.0.0.1:{server.port}/pump/#", "--silent-after", 1)
+        watching.wait_for("connected")
+        for _ in range(150):
+            client.publish("pump/heartbeat", '{"alive": true}', qos=1)
+        watching.wait_for("blind_opened")
+        for first in range(0, 420, 60):
+            send_rows(client, "pump/data", values[first : first + 60], times_s[first : first + 60])
+            client.publish("pump/cmd", '{"flow": 55}', qos=1).wait_for_publish(30)
+    assert watching.events(2) == events and watching.records("blind_closed")
+    watching.wait_for_metric("malformed_total 157")
+    watching.wait_for_metric("rows_total 420")
+
+
+@pytest.mark.parametrize("keeps", [{"state": "{machine}.state"}, {"record": "site.db"}], ids=list)
+def test_a_clean_restart_loses_no_row_although_a_machine_is_added(broker, watch, tmp_path, keeps):
+    server, (values, times_s) = broker(), (pump(900), clock_s(900))
+    machines = [{"name": n, "source": f"mqtt://127.0.0.1:{server.port}/{n}"} for n in "ab"]
+    watching = watch(write_site(tmp_path, machines[1], **keeps))
+    watching.wait_for("connected")
+    with connected(server.port) as client:
+        sending = threading.Thread(target=send_rows, args=(client, "b", values, times_s, 0.002))
+        sending.start()
+        watching.wait_for("status", 2)
+        watching.stop()
+        sending.join()
+    watching = watch(write_site(tmp_path, *machines, **keeps))
+    watching.wait_for_metric('rows_total{machine="b"} 900')
+    watching.stop()
+    assert not watching.records("gap") and not watching.records("late")
+
+
+def test_rows_that_a_broker_has_dropped_show_as_a_gap(broker, watch, tmp_path):
+    server = broker("allow_anonymous true", "max_queued_messages 50")
+    command = f"mqtt://127.0.0.1:{server.port}/pump", "--record", tmp_path / "site.db"
+    (values, times_s), watching = (pump(300), clock_s(300)), watch(*command)
+    watching.wait_for("connected")
+    watching.stop()
+    with connected(server.port) as client:
+        send_rows(client, "pump", values[:290], times_s[:290])
+        (watching := watch(*command)).wait_for_metric("rows_total 50")
+        send_rows(client, "pump", values[290:], times_s[290:])
+    assert watching.wait_for("gap")[0]["end"] == "2023-11-14T23:01:40Z"
+    wait_for(
+        lambda: all("No rows came from" in watching.page(own) for own in ("status", "history"))
+    )
+
+
+def test_a_denied_topic_stays_owed_and_holds_up_no_other(broker, watch, replay, tmp_path):
+    (values, times_s, _), rights, heard = replay, tmp_path / "rights", []
+    rights.write_text("topic plant/#\ntopic alarms/b\ntopic read alarms/a\n")
+    server = broker("allow_anonymous true", f"acl_file {rights}")
+    source = f"mqtt://127.0.0.1:{server.port}/plant/{{machine}}"
+    machines = ({"name": name} for name in "ab")
+    watching = watch(write_site(tmp_path, *machines, source=source, publish="alarms/{machine}"))
+    watching.wait_for("connected", 2)
+    with connected(server.port) as client:
+        client.on_message = lambda _, __, message: heard.append(json.loads(message.payload))
+        client.subscribe("alarms/+", qos=1)
+
+        def closed(name):
+            return [r for r in heard if (r["type"], r["machine"]) == ("alarm_closed", name)]
+
+        for name in "ab":
+            send_rows(client, f"plant/{name}", values, times_s)
+        wait_for(lambda: len(closed("b")) == 2)
+        watching.wait_for_metric('undelivered{machine="a"} 4')
+        assert "denies alarms/a" in watching.wait_for("undelivered")[0]["detail"]
+        rights.write_text("topic #\n")
+        server.reload()
+        wait_for(lambda: len(closed("a")) == 2)
+
+
+@pytest.mark.slow
+def test_a_backlog_drains_over_a_slow_link_and_each_record_goes_once(broker):
+    server, heard = broker(), []
+    with relay(server.port, delay_s=0.3) as port, connected(server.port) as client:
+        client.on_message = lambda _, __, message: heard.append(json.loads(message.payload)["id"])
+        client.subscribe("alarms", qos=1)
+        link, outbox = Broker(f"mqtt://127.0.0.1:{port}", Access()), Outbox()
+        Publishing(outbox).add_topic(Machine(model="", source="", publish="alarms"), link, "slow")
+        for number in range(400):
+            outbox.post({"type": "alarm_opened", "id": number})
+        link.start()
+        wait_for(lambda: not outbox.count_owed(None), 90)
+        link.close()
+    assert heard == list(range(400))
+
+
+def test_a_broker_without_mqtt_5_serves_too(broker, watch, replay):
+    (values, times_s, events), server = replay, broker()
+    wrong_version = b"\x20\x02\x00\x01"
+    with relay(server.port, refuses=lambda data: b"MQTT\x05" in data and wrong_version) as port:
+        watching = watch(f"mqtt://127.0.0.1:{port}/pump")
+        watching.wait_for("connected")
+        with connected(server.port) as client:
+            send_rows(client, "pump", values, times_s)
+        assert watching.events(2) == events
+
+
+def test_a_broker_that_hangs_up_on_a_denied_message_costs_no_input(broker, watch, replay, tmp_path):
+    (tmp_path / "rights").write_text("topic pump\n")
+    hangs_up = "max_queued_messages 0"  # in some builds of mosquitto
+    server = broker("allow_anonymous true", f"acl_file {tmp_path / 'rights'}", hangs_up)
+    watching = watch(f"mqtt://127.0.0.1:{server.port}/pump", "--publish", "alarms")
+    watching.wait_for("connected")
+    with connected(server.port) as client:
+        send_rows(client, "pump", *replay[:2], 0.003)
+    assert watching.events(2) == replay[2] and not watching.records("disconnected")
+    watching.wait_for_metric("undelivered 4")

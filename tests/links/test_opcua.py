@@ -43,7 +43,8 @@ def serve():
 def write(server, values, times_s):
     for time_s, row in zip(times_s, values, strict=True):
         named = {
-            name: None if np.isnan(value) else value for name, value in zip(NODES, row, strict=True)
+            name: None if np.isnan(value) else value
+            for name, value in zip(NODES, row, strict=False)
         }
         print(json.dumps([time_s, named]), file=server.stdin, flush=True)
 
@@ -94,3 +95,21 @@ def test_encryption_and_a_password_work_and_mistakes_are_named(serve, watch, cer
     watching.stop()
     assert "refuses us" in watching.log and "0 variables named 'pressure'" in watching.log
     assert "-secret" not in watching.log
+
+
+@pytest.mark.slow
+def test_late_nodes_old_first_values_and_a_dropped_subscription(serve, watch):
+    (values, times_s), port = (pump(60), clock_s(60)), free_port()
+    server = serve(port, values[0, :1], times_s[0] - 400_000)
+    watching = watch(f"opc.tcp://127.0.0.1:{port}", *MAPPING)
+    assert "0 variables named" in watching.wait_for("disconnected")[0]["detail"]
+    write(server, values[:1], times_s[:1] - 216_000)
+    watching.wait_for("connected")
+    write(server, values[1:40], times_s[1:40])
+    watching.wait_for_metric("rows_total 40")  # none is made up for the hours since the last change
+    write(server, [[]], [0])
+    assert "dropped the subscription" in watching.wait_for("disconnected", 2)[1]["detail"]
+    watching.wait_for("connected", 2)
+    write(server, values[40:], times_s[40:])
+    watching.wait_for_metric("rows_total 60")
+    assert not watching.records("alarm_opened")

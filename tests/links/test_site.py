@@ -1,8 +1,5 @@
-import json
 import shutil
 import subprocess
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
@@ -11,7 +8,7 @@ from playwright.sync_api import sync_playwright
 from calad_runtime.cli.app import main
 from calad_runtime.site.notify import compose
 from machine import FAN_CHANNELS, V2, fan
-from servers import free_port, outlined, wait_for
+from servers import free_port, outlined, wait_for, webhook
 from support import ROOT, as_csv, clock_s, pump, tool
 
 HOSTILE = "<img src=x onerror=alert(1)>"
@@ -108,27 +105,17 @@ def test_a_new_model_is_taken_up_and_a_bad_one_is_not(watch, replay, model, tmp_
 
 
 def test_people_are_told_although_another_target_is_dead(watch, replay):
-    heard = []
-
-    class Hook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            heard.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(200)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Hook) as hook:
-        threading.Thread(target=hook.serve_forever, daemon=True).start()
-        targets = (f"--notify=json://127.0.0.1:{port}" for port in (free_port(), hook.server_port))
-        watching = watch("-", *targets)
+    with webhook() as (address, heard):
+        watching = watch("-", f"--notify=json://127.0.0.1:{free_port()}", f"--notify={address}")
         watching.process.stdin.write(as_csv(replay[0][:320], clock_s(320)).encode())
         watching.process.stdin.flush()
         wait_for(lambda: heard)
-        hook.shutdown()
     opened = watching.records("alarm_opened")[1]
     assert heard[0]["title"] == "2 incidents on 1 machine(s), 1 still open"
     assert heard[0]["message"].startswith(f"{opened['message']}. Since {opened['start']}.")
     watching.wait_for("undelivered")
     watching.wait_for_metric("undelivered 3")
+    assert "does not take the message" in watching.page()
     watching.stop()
 
 

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -14,7 +15,10 @@ from support import CHANNELS, tool
 
 XTCE = """<SpaceSystem name="Craft" xmlns="http://www.omg.org/spec/XTCE/20180204">
 <TelemetryMetaData>
-<ParameterTypeSet><FloatParameterType name="double" sizeInBits="64"/></ParameterTypeSet>
+<ParameterTypeSet><FloatParameterType name="double" sizeInBits="64"/>
+<AggregateParameterType name="pair"><MemberList>
+<Member name="flow" typeRef="double"/><Member name="pressure" typeRef="double"/>
+</MemberList></AggregateParameterType></ParameterTypeSet>
 <ParameterSet>{}</ParameterSet>
 </TelemetryMetaData></SpaceSystem>"""
 PARAMETER = (
@@ -46,7 +50,8 @@ def configure(folder, port):
     }
     for name, settings in files.items():
         (folder / f"{name}.yaml").write_text(json.dumps(settings))
-    parameters = "".join(map(PARAMETER.format, (*CHANNELS, "score")))
+    parameters = "".join(map(PARAMETER.format, (*CHANNELS[2:], "score")))
+    parameters += PARAMETER.format("line").replace("double", "pair")
     (folder / "craft.xml").write_text(XTCE.format(parameters))
 
 
@@ -81,7 +86,8 @@ def serve(spawn, tmp_path):
 def send(client, values, times_s):
     processor = client.get_processor("craft", "realtime")
     for time_s, row in zip(times_s, values.tolist(), strict=True):
-        named = {f"/Craft/{name}": own for name, own in zip(CHANNELS, row, strict=True)}
+        named = {f"/Craft/{name}": own for name, own in zip(CHANNELS[2:], row[2:], strict=True)}
+        named["/Craft/line"] = dict(zip(CHANNELS[:2], row[:2], strict=True))
         processor.set_parameter_values(named, datetime.fromtimestamp(time_s, UTC))
 
 
@@ -108,10 +114,30 @@ def test_a_replay_gives_the_events_of_score_and_they_go_back(serve, watch, repla
         return {own.extra["id"] for own in found if own.event_type == "alarm_closed"}
 
     wait_for(lambda: closed_in_yamcs() == {r["id"] for r in watching.records("alarm_closed")})
+    told = client.get_archive("craft").list_events(source="calad")
+    starts_s = {own.generation_time.timestamp() for own in told if own.event_type == "alarm_opened"}
+    assert starts_s == {times_s[first] for first, *_ in events}
     last = pytest.approx(detector.score(values, times_s).score[-1], rel=1e-3)
     processor = client.get_processor("craft", "realtime")
     wait_for(lambda: getattr(processor.get_parameter_value("/Craft/score"), "eng_value", 0) == last)
     watching.stop()
+
+
+@pytest.mark.slow
+def test_neither_a_score_that_cannot_be_written_nor_a_hung_server_leaves_it_deaf(
+    serve, watch, replay
+):
+    (port, start), (values, times_s, events) = serve, replay
+    server, client = start()
+    watching = watch(f"yamcs://127.0.0.1:{port}/craft", "--publish", "/Craft/absent")
+    watching.wait_for("connected")
+    send(client, values, times_s)
+    assert watching.events(2) == events and not watching.records("disconnected")
+    assert "cannot be written to /Craft/absent" in watching.wait_for("undelivered")[0]["detail"]
+    server.send_signal(signal.SIGSTOP)
+    watching.wait_for("disconnected")
+    server.send_signal(signal.SIGCONT)
+    watching.wait_for("connected", 2)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from calad_runtime.sources.sparkplug import Sparkplug
 from calad_runtime.sources.yamcs import Yamcs
 
 ON_BROKERS = {"mqtt": Mqtt, "mqtts": Mqtt, "sparkplug": Sparkplug, "sparkplugs": Sparkplug}
+OUT = ", out"
 ON_YAMCS = ("yamcs", "yamcss")
 
 
@@ -39,9 +40,9 @@ class Sources:
             self.publishing.add_yamcs(machine.name)
         elif machine.publish and scheme in ON_BROKERS:
             with suppress(InputError, OSError):
-                broker = self._broker(machine, _access(machine))
+                broker = self._broker(machine, _access(machine), publishes=True)
                 name = next(name for name, own in self.brokers.items() if own is broker)
-                self.publishing.add_topic(machine, broker, name)
+                self.publishing.add_topic(machine, broker, name.removesuffix(OUT))
 
     def open(self, machine: Machine, payloads: Payloads, period_s: float | None) -> Source:
         source: Any = self._open(machine, payloads, period_s)
@@ -74,20 +75,20 @@ class Sources:
             "modbus:// or yamcs://."
         )
 
-    def _broker(self, machine: Machine, access: Access) -> Broker:
+    def _broker(self, machine: Machine, access: Access, *, publishes: bool = False) -> Broker:
+        """Publishing has its own connection, since some brokers hang up on a denied message."""
         topic_of(machine.source)
-        address, everyone = urlsplit(machine.source.partition("#")[0]), self._settings.machines
-        key = address.scheme.endswith("s"), address.netloc, access
+        address = urlsplit(machine.source.partition("#")[0])
+        key = address.scheme.endswith("s"), address.netloc, access, publishes
         if key not in self._by_access:
-            will = self._settings.will if machine.name else f"{machine.publish}/state"
-            can_will = any(own.publish for own in everyone) and not set(will) & set("#+")
             name = f"{address.netloc} {access.username or ''}".strip()
-            name += f" {len(self.brokers)}" * (name in self.brokers)
-            self._by_access[key] = self.brokers[name] = Broker(
+            name += f" {len(self.brokers)}" * (name + OUT * publishes in self.brokers)
+            will = self._settings.will if machine.name else f"{machine.publish}/state"
+            self._by_access[key] = self.brokers[name + OUT * publishes] = Broker(
                 machine.source,
                 access,
-                will_topic=will if can_will else None,
-                session=self._session(name),
+                will_topic=will if publishes and not set(will) & set("#+") else None,
+                session=None if publishes else self._session(name),
                 holds_back=True,
             )
         return self._by_access[key]

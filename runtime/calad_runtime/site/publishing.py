@@ -10,7 +10,6 @@ from calad_runtime.site.settings import Machine
 from calad_runtime.site.watch import Watch
 from calad_runtime.sources.broker import Broker, Denied
 from calad_runtime.sources.interface import Source
-from calad_runtime.sources.mqtt import Mqtt
 from calad_runtime.sources.yamcs import Yamcs
 
 AT_ONCE = 50  # so a slow link makes headway
@@ -53,11 +52,10 @@ class Publishing:
 
     def show(self, watch: Watch, *, is_removed: bool = False) -> None:
         """Its retained state."""
-        if isinstance(source := watch.source, Mqtt) and source.events_topic:
-            state = {"status": watch.status, "open": list(watch.journal.open.values())}
-            source.broker.retain(
-                f"{source.events_topic}/state", "" if is_removed else json.dumps(state)
-            )
+        for broker, topics in self._topics.items():
+            if topic := topics.get(watch.machine):
+                state = {"status": watch.status, "open": list(watch.journal.open.values())}
+                broker.retain(f"{topic}/state", "" if is_removed else json.dumps(state))
 
     def _publish(self, broker: Broker, records: list[Record]) -> None:
         topics = self._topics[broker]

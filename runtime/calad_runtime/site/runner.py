@@ -195,8 +195,9 @@ class Site:
         due = [own for own in self.unopened if time.monotonic() > self._retries[own.name][0]]
         self._start(list(filter(None, map(self._open, due))))
         for machine, why in self.unopened.items():
-            journal = self._keeper(machine).journal
-            if journal.is_news("error", why):
+            keeper = self._keeper(machine)
+            if (journal := keeper.journal).is_news("error", why):
+                keeper.save_or_say(syncs=False)  # so it knows whether an id would last
                 journal.say("error", detail=why)
             say_blind(journal, why)
             close_alarms(journal, NO_SCORES)
@@ -204,6 +205,7 @@ class Site:
         self._tell_faults()
         for name, keeper in self.keepers.items():
             if name not in self.watches:
+                keeper.journal.speak_up()
                 keeper.send()
                 if keeper.error or (keeper.owes and not self.outbox.count_owed(name)):
                     keeper.save_or_say()

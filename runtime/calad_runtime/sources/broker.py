@@ -27,6 +27,7 @@ from calad_runtime.sources.interface import (
 )
 
 ANSWER_WITHIN_S = 10
+LASTING_S = 2  # a broker that hangs up sooner is asked ever more rarely
 SESSION_S = 7 * 86_400
 MOST_UNACKNOWLEDGED = 65_535
 MOST_IN_FLIGHT = 10  # of our own; no common broker takes fewer
@@ -65,6 +66,7 @@ class Broker:
         digest = hashlib.sha256(f"{socket.gethostname()} {session}".encode()).hexdigest()
         self._name = f"calad-{digest[:16]}" if session else ""
         self._lock, self._closing = threading.RLock(), threading.Event()
+        self._has_tried, self._why_away = threading.Event(), "no connection"
         self._thread: threading.Thread | None = None
         self._routes: dict[str, list[Taker]] = {}
         self._matcher = import_extra("paho.mqtt.matcher", "paho-mqtt").MQTTMatcher()
@@ -115,14 +117,15 @@ class Broker:
 
     def publish(self, messages: list[tuple[str, str]]) -> None:
         """Returns once the broker has them all. It waits while the broker goes on answering."""
+        self._has_tried.wait(ANSWER_WITHIN_S)
         client, self._answered_s = self._client, time.monotonic()
         if not client.is_connected():
-            raise ConnectionError("the broker is away")
+            raise ConnectionError(f"the broker is away: {self._why_away}")
         sent = [(topic, client.publish(topic, text, qos=1)) for topic, text in messages]
         for _, own in sent:
             while not own.is_published():
                 if not client.is_connected():
-                    raise ConnectionError("the broker is away")
+                    raise ConnectionError("the broker has hung up. Check this user's rights")
                 if time.monotonic() - self._answered_s > ANSWER_WITHIN_S:
                     raise ConnectionError("the broker does not answer")
                 own.wait_for_publish(POLL_S)
@@ -181,6 +184,7 @@ class Broker:
         """MQTT 5 tells of a denied message, so 3.1.1 is only for a broker that has no other."""
         delays_s = retry_delays_s()
         while not self._closing.is_set():
+            began_s = time.monotonic()
             try:
                 why = self._session(self._paho.MQTTv5)
                 if self._verdict in (None, WRONG_VERSION) and not self._closing.is_set():
@@ -192,7 +196,10 @@ class Broker:
                 self._tell_all(Notice("refused", f"The broker refuses us. {fix}"))
             elif not self._closing.is_set():
                 self._tell_all(Notice("disconnected", why))
-            delays_s = retry_delays_s() if self._verdict == 0 else delays_s
+            self._why_away = why
+            self._has_tried.set()
+            if self._verdict == 0 and time.monotonic() - began_s > LASTING_S:
+                delays_s = retry_delays_s()
             self._closing.wait(next(delays_s))
 
     def _session(self, version: int) -> str:
@@ -232,6 +239,7 @@ class Broker:
                     self._subscribe(topic)
             for topic, text in list(self._retained.items()):
                 client.publish(topic, text, qos=1, retain=True)
+            self._has_tried.set()
 
     def _on_subscribe(self, _: Any, __: Any, number: int, reasons: Any, properties: Any) -> None:
         with self._lock:
