@@ -197,15 +197,19 @@ def compare(title, values, folder):
         print(f"  {name:32}{own_s * 1e6:9.2f} us per row   {ratio}", flush=True)
 
 
+def waves(rows, channels):
+    random = np.random.default_rng(0)
+    values = np.sin(np.arange(rows)[:, None] / random.uniform(3, 20, channels))
+    return values + 0.1 * random.normal(size=values.shape)
+
+
 def main(*counts):
     torch.set_num_threads(1)
-    random = np.random.default_rng(0)
     for channels in map(int, counts or (55,)):
-        analog = np.sin(np.arange(TRAINING_ROWS + ROWS)[:, None] / random.uniform(3, 20, channels))
-        analog += 0.1 * random.normal(size=analog.shape)
+        analog = waves(TRAINING_ROWS + ROWS, channels)
         layouts = {f"{channels} measured channels": analog}
         if not counts:
-            commands = random.random((len(analog), channels - 1)) < 0.02
+            commands = np.random.default_rng(1).random((len(analog), channels - 1)) < 0.02
             layouts["1 measured channel and 54 commands"] = np.c_[analog[:, 0], commands]
         for title, values in layouts.items():
             with tempfile.TemporaryDirectory() as folder:

@@ -61,7 +61,7 @@ def demo(
 
     train_model([str(normal)], model, Options(), AS_SAVED)
     export(model)
-    with shared.open_detector(model, "auto") as detector:
+    with shared.open_detector(model, "auto", data=str(faulty)) as detector:
         table = replace(read_table(faulty), labels=later.labels)
         result = score_table(detector, table, lambda _: None)  # the report says the same
         with atomic_write(output / "scores.csv") as file:

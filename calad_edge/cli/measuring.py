@@ -56,7 +56,13 @@ def evaluate(
         each_machine(model, data, reading) if reading.by else [("", model, None)]
     ):
         with shared.open_detector(
-            own, backend, sensitivity, threshold, 1, false_alarms
+            own,
+            backend,
+            sensitivity,
+            threshold,
+            1,
+            false_alarms,
+            data=len(table) if table else data,
         ) as detector:
             table = (
                 read_labelled(data, labels, reading, detector)

@@ -1,9 +1,11 @@
 """`inspect`, `score`, `report` and `mark`."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
@@ -13,12 +15,17 @@ from calad_edge.cli.machines import each_machine, folder_name
 from calad_edge.cli.shared import notify, say
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
-from calad_runtime import Detector, Event, InputError
+from calad_runtime import Detector, Event, InputError, Result
+from calad_runtime.backends.choice import GPU_BACKENDS
 from calad_runtime.cli import operating
 from calad_runtime.cli import shared as commands
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.onnx_file import read_model
 
+if TYPE_CHECKING:
+    from calad_edge.model.scoring import Scoring
+
+GPU_THREADS = 2
 IN_TRAINING = {
     "empty": "Training leaves an empty channel out.",
     "drifting": "A drifting channel is scored by its changes, until far out of range.",
@@ -125,7 +132,13 @@ def score(
     threshold: shared.Threshold = None,
     false_alarms: shared.FalseAlarms = None,
     backend: shared.Backend = "auto",
-    threads: Annotated[int, typer.Option(help="For the CPU backends.")] = 1,
+    threads: Annotated[
+        int | None,
+        typer.Option(
+            help="With more than 1, reading, scoring and writing overlap. Default: 1; 2 on a GPU."
+        ),
+    ] = None,
+    gpu: shared.Gpu = 0,
     reading: ReadOptions,
 ) -> None:
     """Score recorded data: one row of score, threshold, label and blamed channels per time.
@@ -134,40 +147,51 @@ def score(
     """
     from calad_edge.data import writing
     from calad_edge.data.reading.api import read_blocks
-    from calad_edge.model.scoring import Scoring
+    from calad_edge.model.scoring import Scoring, score_tables
 
     model, data = shared.model_and_data(model, data, by=reading.by)
     shared.refuse_overwriting([model, data], [output, events])
-    machines = each_machine(model, data, reading) if reading.by else [(None, model, None)]
-    records = []
-    with writing.output(output) as file:
-        for place, (machine, own, table) in enumerate(machines):
-            with shared.open_detector(
-                own, backend, sensitivity, threshold, threads, false_alarms
-            ) as detector:
+
+    def opened(path: Path, given: str | int) -> Detector:
+        choices = sensitivity, threshold, 1 if threads is None else threads, false_alarms
+        detector = shared.open_detector(path, backend, *choices, gpu=gpu, data=given)
+        if threads is None and detector.backend in GPU_BACKENDS:
+            detector.scorer.threads = GPU_THREADS
+        return detector
+
+    def each() -> Generator[tuple[str | None, Scoring, Iterable[tuple[Table, Result]]], None, None]:
+        if not reading.by:
+            with opened(model, data) as detector:
                 scoring = Scoring(detector, notify)
-                blocks = (
-                    read_blocks(data, for_model(reading, detector)) if table is None else [table]
-                )
-                writing.write_scores(
-                    file,
-                    scoring.run(blocks),
-                    detector.channels,
-                    machine=machine,
-                    has_header=not place,
-                )
+                yield None, scoring, scoring.run(read_blocks(data, for_model(reading, detector)))
+            return
+        for path, sharing in groupby(each_machine(model, data, reading), lambda own: own[1]):
+            tables = {machine: table for machine, _, table in sharing}
+            with opened(path, sum(map(len, tables.values()))) as detector:
+                scored = score_tables(detector, list(tables.values()), notify)
+                yield from ((machine, *own) for machine, own in zip(tables, scored, strict=True))
+
+    records = []
+    with writing.output(output) as file, closing(each()) as machines:
+        for place, (machine, scoring, scored) in enumerate(machines):
+            channels = scoring.detector.channels
+            writing.write_scores(file, scored, channels, machine=machine, has_header=not place)
             named = {"machine": machine} if machine else {}
             records += [event.to_json(zoned=scoring.zoned) | named for event in scoring.events]
-            notify(
-                f"{machine + ': ' if machine else ''}Scored {scoring.rows:,} rows with the "
-                f"{detector.backend} backend: "
-                f"{_counted(scoring.events)}, {scoring.alarm_rows:,} rows in alarm."
-            )
-            for number, event in enumerate(scoring.events, 1):
-                if event.kind == "condition" and event.is_open:
-                    notify(f"Event {number}, a condition, is still open: {event.message}.")
+            _summarise(machine, scoring)
     if events:
         writing.write_records(events, records, has_machines=bool(reading.by))
+
+
+def _summarise(machine: str | None, scoring: "Scoring") -> None:
+    notify(
+        f"{machine + ': ' if machine else ''}Scored {scoring.rows:,} rows with the "
+        f"{scoring.detector.backend} backend: "
+        f"{_counted(scoring.events)}, {scoring.alarm_rows:,} rows in alarm."
+    )
+    for number, event in enumerate(scoring.events, 1):
+        if event.kind == "condition" and event.is_open:
+            notify(f"Event {number}, a condition, is still open: {event.message}.")
 
 
 @shared.reads_data
@@ -195,7 +219,7 @@ def report(
         for machine, own, table in each_machine(model, data, reading):
             page = output.with_stem(f"{output.stem}-{folder_name(machine)}")
             with shared.open_detector(
-                own, backend, sensitivity, threshold, 1, false_alarms
+                own, backend, sensitivity, threshold, 1, false_alarms, data=len(table)
             ) as detector:
                 pages[machine] = (
                     page.name,
@@ -204,7 +228,7 @@ def report(
         write_bytes(output, render_overview(pages).encode())
         return say(f"Wrote {output}, which leads to each machine's page.")
     with shared.open_detector(
-        model, backend, sensitivity, threshold, false_alarms=false_alarms
+        model, backend, sensitivity, threshold, false_alarms=false_alarms, data=data
     ) as detector:
         write_report(detector, model, read_labelled(data, labels, reading, detector), output)
     return None
@@ -268,7 +292,7 @@ def mark(
             "To mark, give DATA and one of --event, --rows, or --from with --to. "
             "To list or --undo, give neither."
         )
-    with shared.open_detector(model, "auto") as detector:
+    with shared.open_detector(model, "auto", data=data or 0) as detector:
         if data is None:
             return commands.list_or_undo(detector, undo)
         table = read_labelled(data, None, reading, detector)

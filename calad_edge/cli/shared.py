@@ -20,11 +20,13 @@ from calad_runtime import Detector, InputError
 from calad_runtime.cli.shared import (
     BACKEND_HELP,
     FALSE_ALARMS_HELP,
+    GPU_HELP,
     SENSITIVITY_HELP,
     THRESHOLD_HELP,
     about_unused_gpu,
 )
 from calad_runtime.engines.rule import parse_threshold
+from calad_runtime.model.onnx_file import read_model
 
 if TYPE_CHECKING:
     from calad_edge.method.optimise import Progress
@@ -41,7 +43,9 @@ OptionalData = Annotated[
         metavar="DATA", help="A file, a folder, a glob or -. If it stands alone, MODEL is ./model."
     ),
 ]
+LEAST_CELL_BYTES = 4  # in a file, for a guess at its rows
 Backend = Annotated[str, typer.Option(help=BACKEND_HELP)]
+Gpu = Annotated[int, typer.Option(metavar="N", help=GPU_HELP)]
 Sensitivity = Annotated[float | None, typer.Option(help=SENSITIVITY_HELP)]
 Threshold = Annotated[str | None, typer.Option(help=THRESHOLD_HELP)]
 FalseAlarms = Annotated[float | None, typer.Option(metavar="PER_MONTH", help=FALSE_ALARMS_HELP)]
@@ -178,7 +182,11 @@ def open_detector(
     threshold: str | None = None,
     threads: int = 1,
     false_alarms: float | None = None,
+    *,
+    gpu: int = 0,
+    data: str | int | None = None,
 ) -> Detector:
+    """With `data`, a path or a number of rows, "auto" opens a GPU only if there is enough of it."""
     from calad_edge.model.exported import ensure_exported
 
     ensure_exported(model, notify)
@@ -189,10 +197,23 @@ def open_detector(
         sensitivity=sensitivity,
         threshold=parse_threshold(threshold),
         false_alarms=false_alarms,
+        gpu=gpu,
+        rows=_about_rows(data, model) if backend == "auto" else None,
     )
     for line in about_unused_gpu(detector):
         notify(line)
     return detector
+
+
+def _about_rows(data: str | int | None, model: Path) -> int | None:
+    from calad_edge.data.reading.sources import find_files
+
+    if not isinstance(data, str):
+        return data
+    if not all(own.is_file() for own in find_files(data)):  # a pipe
+        return None
+    size_bytes = sum(own.stat().st_size for own in find_files(data))
+    return size_bytes // (LEAST_CELL_BYTES * len(read_model(model).spec.channels))
 
 
 def refuse_overwriting(inputs: Iterable[object], outputs: Iterable[Path | None]) -> None:

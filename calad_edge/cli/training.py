@@ -55,7 +55,7 @@ def train(
         float | None,
         typer.Option(
             min=0,
-            help="Ray GPUs per model, as in 0.25. Default: 1 with --device cuda.",
+            help="Ray GPUs per model, as in 0.25. Default: 1 with --device cuda, else none.",
             rich_help_panel=FLEET,
         ),
     ] = None,
@@ -193,6 +193,7 @@ def export(
         Path | None,
         typer.Option("--c", metavar="FOLDER", help="Also write a C library with this model."),
     ] = None,
+    gpu: shared.Gpu = 0,
 ) -> None:
     """Write model.onnx, the one file to ship, after checking it against PyTorch."""
     onnx_file = model if model.is_file() else model / ONNX_FILE
@@ -231,7 +232,7 @@ def export(
     if trt:
         from calad_export.engine import compile_engine
 
-        compiled = compile_engine(onnx_file)
+        compiled = compile_engine(onnx_file, gpu)
         size = compiled.profile
         state = f"verified on {compiled.verified_on}." if compiled.verified_on else (
             "built, not verified: no GPU is usable here. On the GPU, run `calad-edge verify`."

@@ -79,7 +79,7 @@ class Runner:
                     "The Ray cluster has no GPU to give. Use --device cpu, or --gpus 0."
                 )
             remote = ray.remote(num_cpus=1, num_gpus=self.gpus_per_job, max_retries=RETRIES)(
-                _attempt
+                _attempt if self.gpus_per_job or self.device == "cuda" else _attempt_without_gpu
             )
             running: dict[Any, Job] = {}
             while True:
@@ -106,6 +106,12 @@ def _attempt(work: Callable[[Job], Done], job: Job) -> Done | Exception:
         return error
     except Exception as error:  # as plain text, since not every error survives pickling
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _attempt_without_gpu(work: Callable[[Job], Done], job: Job) -> Done | Exception:
+    """Ray shows a job all GPUs although it has reserved none, and all would take the first."""
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    return _attempt(work, job)
 
 
 def _in_processes(

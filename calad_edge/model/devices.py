@@ -2,21 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from calad_runtime.errors import InputError
+from calad_runtime.errors import BackendError, InputError
 
 
-def choose_device(name: str) -> torch.device:
+def choose_device(name: str, notify: Callable[[str], None] = lambda _: None) -> torch.device:
     if name == "cuda" and not torch.cuda.is_available():
         cause = "finds no GPU" if torch.version.cuda else "was built without CUDA"
         raise InputError(f"Cannot train on CUDA: this PyTorch {cause}. Use --device cpu or auto.")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    try:  # a GPU can be available and still too old for this build's kernels
+        torch.ones(2, device="cuda").sum().item()
+    except (RuntimeError, AssertionError) as error:
+        cause = f"this PyTorch cannot run on the GPU ({_first_line(error)})"
+        fix = "Install a PyTorch that is built for it, such as one for CUDA 12"
+        if name == "cuda":
+            raise InputError(
+                f"Cannot train on CUDA: {cause}. {fix}, or use --device cpu."
+            ) from None
+        notify(f"Training on the CPU, since {cause}. {fix}.")
+        return torch.device("cpu")
+    return torch.device("cuda")
+
+
+@contextmanager
+def explaining_gpu_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not re.search(r"CUDA|cuDNN|CUDNN|CUBLAS", str(error)):
+            raise
+        is_memory = isinstance(error, torch.OutOfMemoryError)
+        fix = "Free its memory, or lower --jobs" if is_memory else "Check nvidia-smi and the driver"
+        raise BackendError(
+            f"Training failed on the GPU: {_first_line(error)}. {fix}; or use --device cpu."
+        ) from error
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0].rstrip(".")
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,11 @@ from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
 from calad_runtime import Detector, Event, InputError, Result
 from calad_runtime.arrays import Floats
+from calad_runtime.backends.overlap import ahead
 from calad_runtime.engines.reference.codes import Codes
+
+CELLS_TOGETHER = 10_000_000
+BLOCKS_AHEAD = 3
 
 
 def model_values(detector: Detector, table: Table) -> Floats:
@@ -25,24 +30,52 @@ def score_table(detector: Detector, table: Table, notify: Notify) -> Result:
     return replace(result, events=tuple(scoring.events))
 
 
+def score_tables(
+    detector: Detector, tables: Sequence[Table], notify: Notify
+) -> Iterator[tuple[Scoring, Iterator[tuple[Table, Result]]]]:
+    """For each machine, what `Scoring.run` gives. Several fill a GPU's batch together."""
+    first = 0
+    while first < len(tables):
+        cells = np.cumsum([own.values.size for own in tables[first:]])
+        some = tables[first : first + max(1, int(cells.searchsorted(CELLS_TOGETHER)))]
+        values = [model_values(detector, own) for own in some]
+        results = detector.score_each(values, [own.times_s for own in some])
+        for pair in zip(some, results, strict=True):
+            yield (scoring := Scoring(detector, notify)), scoring.account([pair])
+        first += len(some)
+
+
 class Scoring:
     """One pass over a table that comes in blocks. It tells the user what the scores do not."""
 
     def __init__(self, detector: Detector, notify: Notify) -> None:
-        self._detector, self._notify = detector, notify
+        self.detector, self._notify = detector, notify
         self.events: list[Event] = []
         self.rows = self.alarm_rows = 0
         self.zoned = False
 
     def run(self, blocks: Iterable[Table]) -> Iterator[tuple[Table, Result]]:
-        detector, stream = self._detector, self._detector.stream(history_rows=0)
-        scored_rows = drift_rows = 0
+        """With threads, one reads and one scores while the caller writes."""
+        return self.account(self._pushed(blocks))
+
+    def _pushed(self, blocks: Iterable[Table]) -> Iterator[tuple[Table, Result]]:
+        detector, stream = self.detector, self.detector.stream(history_rows=0)
+        in_thread = detector.scorer.threads > 1
+        count = BLOCKS_AHEAD if in_thread else 1
+        pairs = ((own, model_values(detector, own)) for own in blocks)
+        with closing(ahead(pairs, count, in_thread=in_thread)) as read:
+            results = ((own, stream.push(values, own.times_s)) for own, values in read)
+            yield from ahead(results, count, in_thread=in_thread)
+        self.events += stream.open_events
+
+    def account(self, results: Iterable[tuple[Table, Result]]) -> Iterator[tuple[Table, Result]]:
+        """Passes them on, and tells the user what they do not."""
+        detector, scored_rows, drift_rows = self.detector, 0, 0
         stale_rows, highest, last = np.zeros(len(detector.channels), int), 0.0, None
-        for block in blocks:
-            values = model_values(detector, block)
+        for block, result in results:
             if last is None:
                 self._compare_periods(block)
-            result, last = stream.push(values, block.times_s), block
+            last = block
             scored = ~np.isnan(result.score)
             self.events += result.events
             self.rows = self.rows + len(block)
@@ -53,7 +86,6 @@ class Scoring:
             highest = max(highest, result.threshold.max(initial=0))
             yield block, result
         assert last is not None
-        self.events += stream.open_events
         self.zoned = last.zoned
         for warning in (*last.warnings, *self._unseen_states(last)):
             self._notify(f"{last.source}: {warning}")
@@ -85,8 +117,8 @@ class Scoring:
             )
 
     def _compare_periods(self, table: Table) -> None:
-        trained_s = self._detector.spec.period_s
-        found_s = sampling_period_s(table, table.columns_of(self._detector.channels))
+        trained_s = self.detector.spec.period_s
+        found_s = sampling_period_s(table, table.columns_of(self.detector.channels))
         if trained_s and table.times_ns is None:
             self._notify(
                 f"{table.source} has no times, so its rows are taken as {trained_s:g} s apart, as "
@@ -105,7 +137,7 @@ class Scoring:
 
     def _unseen_states(self, table: Table) -> Iterator[str]:
         for channel, column in zip(
-            self._detector.spec.channels, table.columns_of(self._detector.channels), strict=True
+            self.detector.spec.channels, table.columns_of(self.detector.channels), strict=True
         ):
             known = {word.casefold() for word in channel.states}
             if known and (

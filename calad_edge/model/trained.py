@@ -18,7 +18,13 @@ from calad_edge.data.messages import Notify
 from calad_edge.data.table import Table
 from calad_edge.data.ticks import TrainingData
 from calad_edge.method.optimise import Progress, silent
-from calad_edge.model.devices import choose_device, exportably, in_float32, reproducibly
+from calad_edge.model.devices import (
+    choose_device,
+    explaining_gpu_errors,
+    exportably,
+    in_float32,
+    reproducibly,
+)
 from calad_edge.model.folder import save_model
 from calad_edge.model.manifest import Manifest, read_manifest
 from calad_edge.model.options import Options
@@ -53,9 +59,9 @@ class Model:
     def train(
         cls, tables: Sequence[Table], options: Options, notify: Notify, progress: Progress = silent
     ) -> Model:
-        device = choose_device(options.device)
+        device = choose_device(options.device, notify)
         data, config = prepare(tables, options, notify)
-        with reproducibly(options.seed, device):
+        with explaining_gpu_errors(), reproducibly(options.seed, device):
             channels, signals, is_distrusted = describe_channels(data, config), None, None
             if config.weighs_evidence:
                 signals, is_distrusted, stretches = learn_signals(data, channels, progress)
@@ -67,7 +73,7 @@ class Model:
                 per_month = options.false_alarms or DEFAULT_PER_MONTH
                 budget = fit_budget(later.double().cpu().numpy(), data.period_s, per_month)
                 scorer.threshold.fill_(budget.threshold(per_month))
-        scorer.cpu()
+            scorer.cpu()
         if not all(tensor.isfinite().all() for tensor in scorer.state_dict().values()):
             raise InputError(
                 "Training diverged. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -30,26 +31,30 @@ class Compiled:
     profile: Profile = field(default_factory=Profile)
 
 
-def compile_engine(onnx_file: Path) -> Compiled:
+def compile_engine(onnx_file: Path, gpu: int = 0) -> Compiled:
     model, trt = read_model(onnx_file), import_tensorrt()
     try:
-        cuda = Cuda()
+        cuda = Cuda(gpu)
     except BackendError:
+        if gpu:
+            raise
         cuda = None
 
     def compile_at(model: ModelFile) -> Compiled:
         cache = EngineCache(onnx_file, model, trt, cuda.gpu if cuda else "no GPU")
-        plan = build_engine(trt, model, logger := new_logger(trt))
+        with cuda.chosen() if cuda else nullcontext():
+            plan = build_engine(trt, model, logger := new_logger(trt))
+        activation_bytes = logger.activation_bytes
         if cuda:
             TensorRT(trt, cuda, plan, model, cache).close()
         memory_bytes = (
-            logger.activation_bytes + len(plan) + buffer_bytes(model.spec, model.profile)
-            if logger.activation_bytes
+            activation_bytes + len(plan) + buffer_bytes(model.spec, model.profile)
+            if activation_bytes
             else needed_bytes(model.spec, model.profile)
         )
         builder = f"{trt.__name__} {trt.__version__}"
-        gpu = cuda.gpu if cuda else None
-        return Compiled(cache.store(plan), builder, gpu, memory_bytes, model.profile)
+        verified_on = cuda.gpu if cuda else None
+        return Compiled(cache.store(plan), builder, verified_on, memory_bytes, model.profile)
 
     if cuda:
         check_fit(trt, cuda)

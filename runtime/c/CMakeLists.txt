@@ -9,7 +9,7 @@ endif()
 
 # Static, or shared with -DBUILD_SHARED_LIBS=ON. It holds no model.
 add_library(calad clock.c conditions.c events.c expected.c format2.c judge.c limits.c marks.c
-  message.c model.c score.c state.c stream.c thresholds.c window.c)
+  message.c model.c score.c state.c stream.c thresholds.c walk.c window.c)
 add_library(calad::calad ALIAS calad)
 set_target_properties(calad PROPERTIES C_STANDARD 99 C_EXTENSIONS OFF POSITION_INDEPENDENT_CODE ON
   C_VISIBILITY_PRESET hidden DEFINE_SYMBOL CALAD_EXPORTS PUBLIC_HEADER calad.h

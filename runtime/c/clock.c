@@ -138,8 +138,7 @@ static void take_plain(calad_stream *s, const double *row) {
 /* Takes the row in hand. Returns whether it brings a tick. */
 static int take_row(calad_stream *s, tick *next) {
     cursor *at = &s->at;
-    const double *row =
-        at->rows->values + (at->stream * at->rows->count + at->next_row++) * s->model->n.channels;
+    const double *row = at->rows->values + (at->offset + at->next_row++) * s->model->n.channels;
     at->has_begun = 0;
     s->now->tick += at->is_gap ? at->steps : at->steps > 0;
     next->restarts = at->is_gap;

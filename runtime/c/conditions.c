@@ -181,9 +181,10 @@ static void find(const calad_stream *s, int32_t signal, record *event) {
         event->measured =
             scale * s->manners[c].least_motion * expm1(larger(expected + deviation, 0));
     } else {
-        event->cause = isnan(s->last[c]) ? CALAD_DEAD : CALAD_FROZEN;
+        event->cause = isnan(s->step.last[c]) ? CALAD_DEAD : CALAD_FROZEN;
         event->expected = centre;
-        event->measured = isnan(s->last[c]) ? centre : within_turn(s->last[c], s->manners[c].turn);
+        event->measured =
+            isnan(s->step.last[c]) ? centre : within_turn(s->step.last[c], s->manners[c].turn);
     }
 }
 

@@ -54,7 +54,7 @@ void calad_rebase(calad_stream *s, int32_t signal, int widens) {
 
 static double load_of(const calad_stream *s, int32_t signal) {
     const channel *own = &s->model->channels[s->signals[signal].target];
-    return fabs(s->expected[signal] + own->centre / own->scale) * s->activity;
+    return fabs(s->step.expected[signal] + own->centre / own->scale) * *s->step.activity;
 }
 
 static void leave(calad_stream *s, int32_t i, int64_t horizon) {
@@ -70,9 +70,9 @@ static void leave(calad_stream *s, int32_t i, int64_t horizon) {
     s->horizon[i] = s->first_horizon[i] = horizon;
     s->before[i] = before;
     s->clipped[i] = now - before;
-    s->offset[i] = (horizon ? now : s->deviation[i]) - before;
+    s->offset[i] = (horizon ? now : s->step.deviation[i]) - before;
     s->peak[i] = fabs(now - before);
-    s->lately[i] = s->expected[i];
+    s->lately[i] = s->step.expected[i];
     s->load[i] = load_of(s, i);
     s->gone_out[s->gone_out_count++] = i;
 }
@@ -96,13 +96,13 @@ static void come_back(calad_stream *s, int32_t i) {
 static void follow(calad_stream *s, int32_t i) {
     const int64_t horizon = s->horizon[i];
     const double side = (s->clipped[i] > 0) - (s->clipped[i] < 0), steps = horizon_steps(horizon);
-    const double limit = calad_limit(s, horizon, i), offset = s->deviation[i] - s->before[i];
+    const double limit = calad_limit(s, horizon, i), offset = s->step.deviation[i] - s->before[i];
     const int is_angle = circle_of(s, &s->signals[i]) != 0;
     if (side * offset > limit)
         s->load[i] += (load_of(s, i) - s->load[i]) / steps;
     else if (s->signals[i].kind == LEVEL && !is_angle && load_of(s, i) < LOADED * s->load[i])
         return; /* a stopped machine proves nothing */
-    s->lately[i] += (s->expected[i] - s->lately[i]) / (is_angle ? 1 : steps);
+    s->lately[i] += (s->step.expected[i] - s->lately[i]) / (is_angle ? 1 : steps);
     s->offset[i] += (offset - s->offset[i]) / steps;
     s->clipped[i] += (clip(offset, -limit / RETURNED, limit / RETURNED) - s->clipped[i]) / steps;
     s->peak[i] = larger(s->peak[i], fabs(s->offset[i]));
@@ -115,7 +115,7 @@ static void follow(calad_stream *s, int32_t i) {
 }
 
 static void average(double *restrict averages, const calad_stream *s, double rate) {
-    const double *deviation = s->deviation, *slew = s->slew, *calm = s->calm;
+    const double *deviation = s->step.deviation, *slew = s->slew, *calm = s->calm;
     for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
         const double pull = clip(deviation[i] - averages[i], -slew[i], slew[i]) * rate;
         averages[i] += calm[i] > 0 ? pull : 0;
@@ -145,9 +145,9 @@ static void compare(double *restrict beyond, double *restrict usual, const calad
 static void watch(calad_stream *s) {
     const int32_t count = s->model->signal_count, horizons = s->model->pace.horizons;
     for (int32_t i = 0; i < count; i++) {
-        s->calm[i] = !isnan(s->deviation[i]) && s->horizon[i] == NONE;
+        s->calm[i] = !isnan(s->step.deviation[i]) && s->horizon[i] == NONE;
         s->beyond[i] = NONE;
-        if (s->horizon[i] != NONE && !isnan(s->deviation[i])) follow(s, i);
+        if (s->horizon[i] != NONE && !isnan(s->step.deviation[i])) follow(s, i);
     }
     for (int32_t h = 0; h < horizons; h++)
         average(s->averages + place(s, h, 0), s, 1 / horizon_steps(h));

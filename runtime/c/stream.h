@@ -1,6 +1,8 @@
-/* What a stream remembers, and the steps of a tick's path. stream.c walks it. */
+/* What a stream remembers, and the steps of a tick's path. walk.c walks it. */
 #ifndef CALAD_STREAM_H
 #define CALAD_STREAM_H
+
+#include <string.h>
 
 #include "core.h"
 
@@ -106,11 +108,15 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(double, tick_values, "", C)                                                                  \
     X(flag, tick_is_new, "", C)                                                                    \
     X(flag, is_all_new, "", C)                                                                     \
-    X(double, summary, "", 5 * C)                                                                  \
+    X(double, centre, "", C)                                                                       \
+    X(double, scale_gain, "", C)                                                                   \
+    X(double, motion_gain, "", C)                                                                  \
+    X(double, size_gain, "", C)                                                                    \
+    X(float, no_blame, "", C)                                                                      \
+    X(flag, is_trusted, "", C)                                                                     \
+    X(double, summary, "", 3 * C)                                                                  \
     X(double, means, "", C)                                                                        \
     X(double, measured, "", SIGNAL_KINDS *C)                                                       \
-    X(double, expected, "", S)                                                                     \
-    X(double, deviation, "", S)                                                                    \
     X(double, calm, "", S)                                                                         \
     X(double, beyond, "", S)                                                                       \
     X(int32_t, gone_out, "", S)                                                                    \
@@ -133,28 +139,50 @@ typedef struct {
 } numbers;
 
 typedef struct {
-    const double *values; /* NaN where stale */
-    const flag *is_new;   /* null: all are */
+    const double *values; /* NaN where stale. Only while its block is filled. */
+    const flag *is_new;   /* null: all are. Only until the next tick. */
     const flag *stale;    /* null: none is */
     size_t row;           /* that brought it, in this call */
-    flag restarts, is_blind;
+    flag restarts, is_blind, has_news;
 } tick;
 
 /* One stream's ticks that are scored together. */
 typedef struct {
-    size_t count, capacity;
+    size_t stream, count, capacity;
+    size_t end_row; /* the rows before it have all their ticks */
     tick *ticks;
-    double *copies, *origin; /* the values of ticks that are not just their rows */
-    flag *is_new, *stale;
+    double *origin;
+    double *steps; /* those that its ticks complete; see `step_at` */
+    flag *stale;
     float *series;
+    double *copies;     /* the values of ticks that are not just their rows */
+    double *by_channel; /* one step's ticks, scaled */
 } block;
+
+/* What the values of a step come to. */
+typedef struct {
+    double *expected, *deviation; /* of each signal */
+    double *last;                 /* its last tick */
+    double *activity;             /* how far the channels are from zero, up to 1 */
+} findings;
+
+static inline size_t step_numbers(const calad_model *m) {
+    return 2 * (size_t)m->signal_count + m->n.channels + 1;
+}
+
+static inline findings step_at(const calad_model *m, const block *b, size_t place) {
+    double *first = b->steps + place * step_numbers(m), *last = first + 2 * (size_t)m->signal_count;
+    return (findings){first, first + m->signal_count, last, last + m->n.channels};
+}
 
 /* How far a call has come. */
 typedef struct {
     const calad_rows *rows;
     const calad_helpers *helpers;
-    size_t stream, next_row, told_rows;
-    int64_t first_row, owed_ticks, steps; /* of the row in hand */
+    size_t stream, offset; /* of its rows among all streams' */
+    size_t next_row, told_rows;
+    int64_t first_row, ticks;  /* that are filled in */
+    int64_t owed_ticks, steps; /* of the row in hand */
     flag has_begun, is_late, is_gap, is_waiting;
     tick waiting; /* it did not fit in the block before */
 } cursor;
@@ -162,7 +190,7 @@ typedef struct {
 struct calad_stream {
     const calad_model *model;
     double base, strictness;
-    double activity; /* in the latest step: how far the channels are from zero, up to 1 */
+    findings step; /* that is being judged */
     int follows;
     const marks_head *marks;
     double *history; /* a ring, for Python */
@@ -187,16 +215,26 @@ typedef struct {
 /* The path, in order */
 void calad_next_tick(calad_stream *s, tick *next, int *is_found); /* clock.c */
 void calad_fill(calad_stream *s, block *b);                       /* window.c */
+void calad_gather(calad_stream *s, block *b, const tick *t);      /* expected.c */
 int calad_is_excused(const calad_stream *s, const block *b, size_t place,
                      const float *contribution); /* marks.c */
 void calad_judge(calad_stream *s, const block *b, const float *score,
-                 float *contribution);                                       /* judge.c */
+                 const float *contribution);                                 /* judge.c */
 void calad_label(calad_stream *s, const tick *t, const float *contribution); /* thresholds.c */
-void calad_expect(calad_stream *s);                                          /* expected.c */
 void calad_watch(calad_stream *s);                                           /* limits.c */
 void calad_conditions(calad_stream *s, moment now);                          /* conditions.c */
 void calad_learn(calad_stream *s);                                           /* thresholds.c */
 void calad_anomaly(calad_stream *s, moment now, const float *contribution);  /* events.c */
+
+/* walk.c, in parts. With `is_each`, each stream has `rows` of its own. Filling goes on from the
+ * stream `next`, into at most so many blocks, and returns how many it has used. */
+BOUND size_t calad_blocks_bytes(const calad_model *model, size_t count, size_t windows);
+BOUND void calad_begin(calad_stream *const *streams, size_t count, const calad_rows *rows,
+                       int is_each, const calad_helpers *helpers);
+BOUND size_t calad_fill_blocks(calad_stream *const *streams, size_t count, size_t *next,
+                               void *memory, size_t most, size_t windows, float *series);
+BOUND void calad_judge_blocks(calad_stream *const *streams, const void *memory, size_t used,
+                              const float *score, const float *contribution);
 
 /* What the parts ask of each other */
 void calad_window_resume(calad_stream *s);
@@ -219,6 +257,13 @@ static inline double horizon_steps(int64_t horizon) {
     return (double)((int64_t)4 << 2 * (horizon & 15));
 }
 static inline int64_t least_of_2(int64_t a, int64_t b) { return a < b ? a : b; }
+
+static inline void copy_flags(flag *out, const flag *flags, size_t count, flag otherwise) {
+    if (flags)
+        memcpy(out, flags, count);
+    else
+        memset(out, otherwise, count);
+}
 
 /* A turn in the signal's units, if it is an angle's level; else 0. */
 static inline double circle_of(const calad_stream *s, const signal_spec *own) {

@@ -98,12 +98,6 @@ static void learn(calad_stream *s) {
 
 WIDEST(calad_learn, learn, s->model, (calad_stream * s), (s))
 
-static int has_news(const calad_model *m, const tick *t) {
-    for (int32_t i = 0; t->is_new && i < m->n.monitored; i++)
-        if (t->is_new[m->monitored[i]]) return 1;
-    return !t->is_new;
-}
-
 static void label(calad_stream *s, const tick *t, const float *contribution) {
     const int32_t window = s->model->n.window;
     numbers *now = s->now;
@@ -112,7 +106,7 @@ static void label(calad_stream *s, const tick *t, const float *contribution) {
         s->is_trained ? 0 : norm_of(contribution, s->each, (size_t)s->model->n.channels);
     double threshold = (float)(height > 0 ? now->score / height : s->base);
 
-    now->idle_ticks = has_news(s->model, t) ? 0 : least_of_2(now->idle_ticks + 1, PAUSE_TICKS);
+    now->idle_ticks = t->has_news ? 0 : least_of_2(now->idle_ticks + 1, PAUSE_TICKS);
     now->settling_ticks -= now->settling_ticks > 0;
     if (t->restarts || now->idle_ticks == PAUSE_TICKS) now->settling_ticks = window / 2;
     const double echo = smaller(LOUDEST_ECHO, ECHO_SHARE * score);

@@ -67,24 +67,29 @@ static void find_stale(calad_stream *s, tick *t, flag *stale, int breaks) {
     t->stale = stale;
 }
 
+static int has_news(const calad_model *m, const tick *t) {
+    for (int32_t i = 0; t->is_new && i < m->n.monitored; i++)
+        if (t->is_new[m->monitored[i]]) return 1;
+    return !t->is_new;
+}
+
 /* Returns 0 if the tick needs a block of its own. */
 static int place(calad_stream *s, block *b, tick t) {
     const calad_model *m = s->model;
     const size_t channels = (size_t)m->n.channels, at = b->count * channels;
-    const int64_t number = s->now->ticks + (int64_t)b->count;
+    const int64_t number = s->at.ticks;
     const int is_warming = number < m->n.window && !(m->pace.gap_ticks && t.restarts && number);
     const int lacks_all = is_dead(m, t.values);
     const int resumes = !is_warming && !lacks_all && (s->was_dead || t.restarts);
     if (b->count && (resumes || has_left_origin(m, b, t.values))) return 0;
     if (!b->count) begin(s, b, t.values, resumes);
     s->was_dead = (flag)lacks_all;
-    if (t.is_new) {
-        t.values = memcpy(b->copies + at, t.values, channels * sizeof *t.values);
-        t.is_new = memcpy(b->is_new + at, t.is_new, channels);
-    }
+    if (t.is_new) t.values = memcpy(b->copies + at, t.values, channels * sizeof *t.values);
+    t.has_news = (flag)has_news(m, &t);
     if (t.is_new || !s->is_whole || t.restarts)
         find_stale(s, &t, b->stale + at, t.restarts && is_warming);
     narrow(b->series + (m->n.window - 1) * channels + at, t.values, b->origin, channels);
+    calad_gather(s, b, &t);
     b->ticks[b->count++] = t;
     return 1;
 }
@@ -98,6 +103,8 @@ static void fill(calad_stream *s, block *b) {
         s->at.is_waiting = is_found && !place(s, b, s->at.waiting);
         if (!is_found || s->at.is_waiting) break;
     }
+    b->stream = s->at.stream;
+    b->end_row = s->at.is_waiting ? s->at.waiting.row : s->at.next_row;
     const size_t fresh = b->count < lead_rows ? b->count : lead_rows, old = lead_rows - fresh;
     memmove(s->lead, s->lead + fresh * channels, old * channels * sizeof *s->lead);
     for (size_t i = 0; i < fresh; i++)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calad_runtime.backends.choice import core_for, open_backend
+from calad_runtime.backends.choice import GPU_BACKENDS, core_for, open_backend, passes_natively
 from calad_runtime.backends.windows import WindowScorer
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Engine
 from calad_runtime.engines.marks import Mark, Marks
 from calad_runtime.engines.native import Compiled
+from calad_runtime.engines.pipeline import CPU_BACKENDS
 from calad_runtime.engines.reference.clock import Clock
 from calad_runtime.engines.reference.codes import Codes
 from calad_runtime.engines.reference.group import Group
@@ -26,9 +28,10 @@ from calad_runtime.model.graph import Profile
 from calad_runtime.model.inputs import Inputs, seconds
 from calad_runtime.model.onnx_file import ModelFile, onnx_path, read_model
 from calad_runtime.model.spec import LARGEST_VALUE, Choices, Spec
-from calad_runtime.streams import Stream, Streams
+from calad_runtime.streams import Stream, Streams, score_together
 
 LIVE_PROFILE = Profile(streams=1, windows=16)
+LEAST_GPU_ROWS = 1024  # in one call; "auto" leaves fewer to the C core
 MOST_MARK_TICKS = 20_000
 
 
@@ -45,16 +48,21 @@ class Detector:
         sensitivity: float | None = None,
         threshold: Threshold | None = None,
         false_alarms: float | None = None,
+        gpu: int = 0,
+        rows: int | None = None,
     ) -> None:
+        """`load` explains the options."""
         self.spec, self.source = model.spec, model.source
         self.channels, self.window = model.spec.names, model.spec.window
         self.rule = AlarmRule.of(
             model.spec, _chosen(model.spec, sensitivity, threshold, false_alarms)
         )
         self.inputs = Inputs(model.spec)
-        opened, self.passed_over = open_backend(backend, model, path, threads)
-        self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec)
+        opened, self.passed_over = open_backend(backend, model, path, threads, gpu, rows)
+        self.backend, self.scorer = opened.name, WindowScorer(opened, model.spec, threads)
         self.core = core_for(opened, model)
+        shares = backend == "auto" and self.backend in GPU_BACKENDS and self.core
+        self._own_rows = LEAST_GPU_ROWS if shares and passes_natively(model) else 0
         self.marks = Marks(
             path.with_suffix(".marks") if path else None,
             model.spec,
@@ -75,6 +83,8 @@ class Detector:
         profile: Profile | None = None,
         false_alarms: float | None = None,
         live: bool = False,
+        gpu: int = 0,
+        rows: int | None = None,
     ) -> Detector:
         """Open `model.onnx`, or a model folder that has one.
 
@@ -83,7 +93,10 @@ class Detector:
         sensitivity: divides the threshold. 2 alarms more, 0.5 less.
         threshold: "auto" lets thresholds and limits learn; "fixed" or a number does not.
         profile: the size of one call on a GPU, in place of the one given at export.
-        live: it serves one stream, so a GPU needs to reserve only little memory.
+        live: it serves one stream. So "auto" takes the CPU, and a GPU reserves little memory.
+        rows: about how many there are to score in all. "auto" opens no GPU for few.
+        gpu: which GPU, among those that CUDA shows.
+        threads: for a CPU backend's scoring. With a GPU, a second thread shares the host's part.
         false_alarms: the budget per month, in place of the one given at training.
         Without a choice, that saved with the model applies: usually 1 and "auto".
         """
@@ -92,7 +105,7 @@ class Detector:
         return cls(
             replace(found, profile=profile or found.profile), onnx_path(model),
             backend=backend, threads=threads, sensitivity=sensitivity, threshold=threshold,
-            false_alarms=false_alarms,
+            false_alarms=false_alarms, gpu=gpu, rows=1 if live else rows,
         )  # fmt: skip
 
     def score(self, values: Any, times: Any = None) -> Result:
@@ -105,6 +118,24 @@ class Detector:
                 "more, or push them to a `stream()` as they come."
             )
         return replace(result, events=result.events + stream.open_events)
+
+    def score_each(
+        self, recordings: Sequence[Any], times: Sequence[Any] | None = None
+    ) -> list[Result]:
+        """Score the recordings of many machines, each as a new stream would, in shared batches.
+
+        They may differ in length and in their times. An event that is still open is included.
+        """
+        times = [None] * len(recordings) if times is None else times
+        if len(times) != len(recordings):
+            raise InputError("Give times for each recording, or None for one without.")
+        together = len(recordings) if self.core and self.backend not in CPU_BACKENDS else 1
+        return [
+            result
+            for first in range(0, len(recordings), together or 1)
+            for own in [slice(first, first + together)]
+            for result in score_together(self, recordings[own], times[own])
+        ]
 
     def stream(self, state: PathLike | None = None, *, history_rows: int = 4096) -> Stream:
         """A new stream, or the one that `stream.save(state)` wrote."""
@@ -123,7 +154,7 @@ class Detector:
     def new_engine(self, streams: int, history: History | None) -> Engine:
         """The compiled core where it is there and runs this model; else the Python reference."""
         given = streams, self.spec, self.scorer, self.rule, self.marks, history
-        return Compiled(self.core, *given) if self.core else Group(*given)
+        return Compiled(self.core, *given, self._own_rows) if self.core else Group(*given)
 
     def mark_normal(
         self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
@@ -155,7 +186,7 @@ class Detector:
 
     def close(self) -> None:
         """Free the backend, and with it all GPU memory."""
-        self.scorer.backend.close()
+        self.scorer.close()
 
     def __enter__(self) -> Detector:
         return self

@@ -17,5 +17,9 @@ class BackendError(CaladError, RuntimeError):
     """A backend is not installed, cannot start, or failed."""
 
 
+class WrongResultsError(BackendError):
+    """A backend runs, and misses the model's self-test."""
+
+
 class GpuMemoryError(BackendError):
     """The GPU's memory ran out, so a smaller profile may work."""

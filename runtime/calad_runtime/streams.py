@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +14,7 @@ from calad_runtime.engines.events import Event
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Columns, Engine
 from calad_runtime.engines.marks import Mark, Marks
+from calad_runtime.engines.native import Compiled
 from calad_runtime.engines.result import Result
 from calad_runtime.engines.upgrade import upgraded
 from calad_runtime.errors import InputError, ModelError
@@ -226,6 +229,31 @@ class Stream(Streams):
         if len(self._history.ring):
             self._history.count[0] = 0
             self._history.add(rows, arrays["remembered_s"], values)
+
+
+def score_together(
+    detector: Loaded, recordings: Sequence[Any], times: Sequence[Any]
+) -> list[Result]:
+    """Each from its start. Only the compiled engine takes more than one."""
+    values = [np.atleast_2d(detector.inputs.values(own)) for own in recordings]
+    if any(own.ndim > 2 for own in values):
+        raise InputError("A recording has too many axes. Give each as (rows, channels).")
+    times_s = [
+        t if t is None else seconds(t, len(own)) for own, t in zip(values, times, strict=True)
+    ]
+    engine = detector.new_engine(len(values), None)
+    if isinstance(engine, Compiled):
+        each, news = engine.advance_each(values, times_s)
+    else:
+        columns, news = engine.advance(values[0][None], times_s[0])
+        each = [columns.each(lambda own: own[0])]
+    told: list[list[Event]] = [[] for _ in each]
+    still_open: list[list[Event]] = [[] for _ in each]
+    for events, lists in ((news, told), (engine.open_events(), still_open)):
+        for event in events:
+            lists[event.stream].append(replace(event, stream=0))
+    results = zip(map(_result, each, told), still_open, strict=True)
+    return [replace(result, events=(*result.events, *still)) for result, still in results]
 
 
 def _result(columns: Columns, news: list[Event]) -> Result:

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from calad_runtime.backends.native import Core, Native
-from calad_runtime.backends.onnx_runtime import OnnxRuntime
+from calad_runtime.backends.native import LIBRARY, Core, Native
+from calad_runtime.backends.onnx_runtime import CudaProvider, OnnxRuntime
 from calad_runtime.backends.tensorrt import open_tensorrt
 from calad_runtime.errors import BackendError, GpuMemoryError, InputError
 from calad_runtime.model.graph import Backend
@@ -18,11 +18,20 @@ from calad_runtime.model.onnx_file import ModelFile
 
 GPU_BACKENDS = ("tensorrt", "cuda")
 BACKENDS = (*GPU_BACKENDS, "native", "cpu")  # best first
+# Opening a GPU takes seconds, and building its engine far longer. The C core scores this many
+# values in about two.
+LEAST_GPU_CELLS = 50_000_000
+DOES_NOT_PAY = "For live data, or so few rows, the CPU is quicker."
 Made = TypeVar("Made")
 
 
 def open_backend(
-    name: str, model: ModelFile, path: Path | None, threads: int
+    name: str,
+    model: ModelFile,
+    path: Path | None,
+    threads: int,
+    gpu: int = 0,
+    rows: int | None = None,
 ) -> tuple[Backend, dict[str, str]]:
     """The backend, and why each better one was passed over. `path` is where `model` lies."""
     if name not in ("auto", *BACKENDS):
@@ -31,12 +40,18 @@ def open_backend(
         )
     if threads < 1:
         raise InputError(f"threads is {threads}. Choose 1 or more.")
+    if gpu < 0:
+        raise InputError(f"gpu is {gpu}. GPUs count from 0.")
     if name != "auto":
-        return _open(name, model, path, threads), {}
-    passed_over: dict[str, str] = {}
-    for candidate in BACKENDS:
+        return _open(name, model, path, threads, gpu), {}
+    has_core = model.native is not None and LIBRARY.exists()
+    least_rows = LEAST_GPU_CELLS / len(model.spec.channels) if has_core else 2
+    is_small = rows is not None and rows < least_rows
+    passed_over = dict.fromkeys(GPU_BACKENDS, DOES_NOT_PAY) if is_small else {}
+    for candidate in sorted(BACKENDS, key=lambda own: own in passed_over):
         try:
-            return _open(candidate, model, path, threads), passed_over
+            opened = _open(candidate, model, path, threads, gpu)
+            return opened, {k: why for k, why in passed_over.items() if k != candidate}
         except BackendError as error:
             passed_over[candidate] = str(error)
     raise BackendError(
@@ -52,6 +67,14 @@ def core_for(backend: Backend, model: ModelFile) -> Core | None:
         return Core(model)
     except BackendError:
         return None
+
+
+def passes_natively(model: ModelFile) -> bool:
+    try:
+        _tested(Native(model), model).close()
+    except BackendError:
+        return False
+    return True
 
 
 def within_memory(make: Callable[[ModelFile], Made], model: ModelFile) -> Made:
@@ -74,16 +97,11 @@ def within_memory(make: Callable[[ModelFile], Made], model: ModelFile) -> Made:
     return made
 
 
-def _open(name: str, model: ModelFile, path: Path | None, threads: int) -> Backend:
+def _open(name: str, model: ModelFile, path: Path | None, threads: int, gpu: int) -> Backend:
     if name == "tensorrt":
-        return within_memory(lambda own: open_tensorrt(own, path), model)
+        return within_memory(lambda own: open_tensorrt(own, path, gpu), model)
     if name == "cuda":
-        return within_memory(
-            lambda own: _tested(
-                OnnxRuntime(own.data, threads=threads, gpu_profile=own.profile), own
-            ),
-            model,
-        )
+        return within_memory(lambda own: _tested(CudaProvider(own, threads, gpu), own), model)
     if name == "native":
         return _tested(Native(model, threads), model)
     return OnnxRuntime(model.data, threads=threads)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import importlib
 import re
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from calad_runtime.errors import BackendError, GpuMemoryError
@@ -17,6 +18,7 @@ OUT_OF_MEMORY = (
 )
 LACKS_MEMORY = re.compile(
     r"(?i)out ?of ?memory|fail\w* to allocate|alloc_failed|insufficient memory"
+    r"|smaller than requested bytes"  # ONNX Runtime's arena, at its limit
 )
 ADVICE = {
     "cudaErrorMemoryAllocation": OUT_OF_MEMORY,
@@ -26,6 +28,7 @@ ADVICE = {
 }
 
 
+@functools.cache
 def _driver() -> ctypes.CDLL | None:
     try:
         return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
@@ -49,24 +52,49 @@ def require_driver() -> int:
     return version.value
 
 
-class Cuda:
-    """The first visible GPU. CUDA_VISIBLE_DEVICES chooses which that is."""
+@contextmanager
+def keeping_context() -> Iterator[None]:
+    """The thread is on the same GPU afterwards, whichever a library chooses meanwhile."""
+    driver, before = _driver(), ctypes.c_void_p()
+    is_known = driver is not None and not driver.cuCtxGetCurrent(ctypes.byref(before))
+    try:
+        yield
+    finally:
+        if driver and is_known:
+            driver.cuCtxSetCurrent(before)
 
-    def __init__(self) -> None:
+
+class Cuda:
+    """One of the visible GPUs. Its calls belong inside `chosen`."""
+
+    def __init__(self, number: int = 0) -> None:
         try:
             self._runtime = importlib.import_module("cuda.bindings.runtime")
         except ImportError as error:
             raise BackendError(
                 "cuda-bindings is not installed. Run: pip install cuda-bindings"
             ) from error
-        if not self.call("cudaGetDeviceCount"):
+        if not (count := self.call("cudaGetDeviceCount")):
             raise BackendError(ADVICE["cudaErrorNoDevice"])
-        self.call("cudaSetDevice", 0)
-        gpu = self.call("cudaGetDeviceProperties", 0)
+        if number >= count:
+            raise BackendError(f"There is no GPU {number}: CUDA shows {count}, counted from 0.")
+        self._number, gpu = number, self.call("cudaGetDeviceProperties", number)
         self.gpu = f"{gpu.name.rstrip(bytes(1)).decode()} (SM {gpu.major}.{gpu.minor})"
         self.capability = gpu.major, gpu.minor
         kinds = self._runtime.cudaMemcpyKind
         self.to_device, self.to_host = kinds.cudaMemcpyHostToDevice, kinds.cudaMemcpyDeviceToHost
+
+    @contextmanager
+    def chosen(self) -> Iterator[None]:
+        """Each thread has a current GPU, and the host program's may be another."""
+        if (before := self.call("cudaGetDevice")) == self._number:
+            yield
+            return
+        self.call("cudaSetDevice", self._number)
+        try:
+            yield
+        finally:
+            self.call("cudaSetDevice", before)
 
     def call(self, function: str, *arguments: Any) -> Any:
         try:

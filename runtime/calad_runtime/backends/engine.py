@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import glob
 import hashlib
 import importlib
 import re
+import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +24,9 @@ INSTALL = (
     "On a Jetson, use the one that JetPack brings: python3 -m venv --system-site-packages"
 )
 
+RECIPE = 2  # of `build_engine`; a change makes the cached engines stale
 CREATE_CONTEXT = "create a context"  # which is when it reserves its memory
+_LOGGER_LOCK = threading.Lock()
 RTX_CAPABILITIES = {(8, 0), (8, 6), (8, 9), (12, 0), (12, 1)}  # that its default engine serves
 
 
@@ -50,8 +54,18 @@ def check_fit(trt: Any, cuda: Cuda) -> None:
 
 
 def new_logger(trt: Any) -> Any:
-    """TensorRT fails by returning None, and tells only its logger why."""
+    """TensorRT fails by returning None, and tells only its logger why.
 
+    It keeps the first logger that it is given, so a process has only one. This clears it.
+    """
+    with _LOGGER_LOCK:
+        logger = _logger_of(trt)
+    logger.errors, logger.activation_bytes = [], 0
+    return logger
+
+
+@functools.lru_cache(2)  # classic and RTX
+def _logger_of(trt: Any) -> Any:
     class Logger(trt.ILogger):  # type: ignore[misc]
         def __init__(self) -> None:
             trt.ILogger.__init__(self)
@@ -97,7 +111,7 @@ def build_engine(trt: Any, model: ModelFile, logger: Any = None) -> bytes:
     window, channels = model.spec.window, len(model.spec.channels)
     largest = (model.profile.streams, window + model.profile.windows - 1, channels)
     profile = builder.create_optimization_profile()
-    profile.set_shape(INPUT, (1, window, channels), (largest[0], window, channels), largest)
+    profile.set_shape(INPUT, (1, window, channels), largest, largest)  # tuned for batches
     demand(config.add_optimization_profile(profile) >= 0, "use the profile", logger)
     return bytes(
         demand(builder.build_serialized_network(network, config), "build the engine", logger)
@@ -109,12 +123,25 @@ class EngineCache:
 
     def __init__(self, path: Path, model: ModelFile, trt: Any, gpu: str) -> None:
         key = _digest(
-            repr((model.checksum, model.profile, trt.__name__, trt.__version__, gpu)).encode()
+            repr(
+                (model.checksum, model.profile, trt.__name__, trt.__version__, gpu, RECIPE)
+            ).encode()
         )
         self._folder, self._stem = path.parent, path.stem
         self._of_model = f"{path.stem}.{model.checksum[:12]}-"
         self._prefix = f"{self._of_model}{key}-"
         self.kernels = self._folder / f"{self._of_model}{key}.kernels"  # TensorRT-RTX's
+        self._refusal = self.kernels.with_suffix(".refused")
+
+    def refusal(self) -> str | None:
+        """Why the engine that was built last is of no use."""
+        with suppress(OSError):
+            return self._refusal.read_text("utf-8", "replace")
+        return None
+
+    def refuse(self, why: str) -> None:
+        with suppress(OSError):  # then it is built again
+            write_bytes(self._refusal, why.encode())
 
     def load(self) -> bytes | None:
         for path in self._engines():
@@ -133,6 +160,7 @@ class EngineCache:
             if p.name.startswith(self._prefix) or not p.name.startswith(self._of_model)
         ]
         write_bytes(kept := self._path(plan), plan)
+        self._refusal.unlink(missing_ok=True)
         for path in outdated:
             if path != kept:
                 path.unlink(missing_ok=True)
@@ -153,3 +181,10 @@ class EngineCache:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:12]
+
+
+def forget_refusals(path: Path) -> None:
+    """Of the model at `path`, so that its engine is built again."""
+    for own in path.parent.glob(f"{glob.escape(path.stem)}.*.refused"):
+        with suppress(OSError):
+            own.unlink()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calad_runtime.backends.cuda import Cuda
-from calad_runtime.model.graph import INPUT, Outputs
+from calad_runtime.model.graph import INPUT, Outputs, Singles
 
 DTYPES: dict[str, Any] = dict.fromkeys((INPUT, *Outputs._fields), np.float32) | {"label": np.int32}
 
@@ -69,3 +70,24 @@ class Lane:
         """The later stream waits for what is on the earlier one now."""
         self._cuda.call("cudaEventRecord", self._event, earlier)
         self._cuda.call("cudaStreamWaitEvent", later, self._event, 0)
+
+    def wait(self) -> None:
+        self._cuda.call("cudaStreamSynchronize", self.stream)
+
+
+class OnLane:
+    """A batch in a lane's pinned memory."""
+
+    def __init__(
+        self, lane: Lane, shape: tuple[int, ...], launch: Callable[[Lane, int, int], None]
+    ) -> None:
+        self._lane, self._launch, self._streams = lane, launch, 0
+        self.series: Singles = lane.buffers[INPUT].view(shape)
+
+    def start(self, streams: int) -> None:
+        self._streams = streams
+        self._launch(self._lane, streams, self.series.shape[1])
+
+    def finish(self) -> Outputs:
+        self._lane.wait()
+        return Outputs._make(self._lane.views[name][: self._streams] for name in Outputs._fields)

@@ -37,6 +37,10 @@ SIGNATURES: dict[str, list[Any]] = {  # the result, then the arguments
     "work_bytes": [c_size_t, POINTER, c_size_t, c_size_t],
     "stream_open": [c_int, POINTER, POINTER, POINTER, c_size_t, POINTER],
     "push_rows": [c_int, POINTER, c_size_t, POINTER, POINTER],
+    "blocks_bytes": [c_size_t, POINTER, c_size_t, c_size_t],
+    "begin": [None, POINTER, c_size_t, POINTER, c_int, POINTER],
+    "fill_blocks": [c_size_t, POINTER, c_size_t, POINTER, POINTER, c_size_t, c_size_t, POINTER],
+    "judge_blocks": [None, POINTER, POINTER, c_size_t, POINTER, POINTER],
     "open_events": [c_int, *[POINTER] * 3],
     "event_details": [c_int, *[POINTER] * 3],
     "use_marks": [c_int, POINTER, POINTER, c_size_t],
@@ -102,17 +106,16 @@ class Core:
             raise BackendError(
                 f"The compiled core refuses: {library.calad_status_text(status).decode()}."
             )
-        if (library.calad_channels(self.model), library.calad_window(self.model)) != (
-            len(model.spec.channels),
-            model.spec.window,
-        ):
+        self.channels, self.window = len(model.spec.channels), model.spec.window
+        found = library.calad_channels(self.model), library.calad_window(self.model)
+        if found != (self.channels, self.window):
             raise BackendError("The compiled core's data is not this model's. Export it again.")
 
-    def work(self, size_bytes: int) -> NDArray[np.float64]:
+    def work(self, size_bytes: int, use: str = "blocks") -> NDArray[np.float64]:
         """Memory for one call. Each thread keeps its own, so that a stream needs none."""
-        if getattr(self._own, "memory", np.zeros(0)).nbytes < size_bytes:
-            self._own.memory = memory(size_bytes)
-        return self._own.memory  # type: ignore[no-any-return]
+        if not hasattr(self._own, use) or getattr(self._own, use).nbytes < size_bytes:
+            setattr(self._own, use, memory(size_bytes))
+        return getattr(self._own, use)  # type: ignore[no-any-return]
 
     @property
     def kernel(self) -> str:

@@ -7,9 +7,14 @@ import os
 from contextlib import redirect_stdout
 from typing import Any
 
-from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, require_driver
+import numpy as np
+
+from calad_runtime.backends.batches import fixed_sizes, padded
+from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, keeping_context, require_driver
 from calad_runtime.errors import BackendError, GpuMemoryError
 from calad_runtime.model.graph import INPUT, Outputs, Profile, Singles
+from calad_runtime.model.memory import needed_bytes
+from calad_runtime.model.onnx_file import ModelFile
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
 # By default its arena grows in powers of two, which can double what a profile needs.
@@ -22,7 +27,12 @@ FATAL_ONLY = 4  # its errors reach us as exceptions, and a host program's log st
 
 class OnnxRuntime:
     def __init__(
-        self, graph: bytes, *, threads: int = 1, gpu_profile: Profile | None = None
+        self,
+        graph: bytes,
+        *,
+        threads: int = 1,
+        gpu_profile: Profile | None = None,
+        gpu_options: dict[str, str] | None = None,
     ) -> None:
         self.name = "cuda" if gpu_profile else "cpu"
         self.profile = gpu_profile or Profile(CPU_WINDOWS * threads, CPU_WINDOWS * threads)
@@ -40,7 +50,8 @@ class OnnxRuntime:
         options = ort.SessionOptions()
         options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
         options.log_severity_level = FATAL_ONLY
-        providers = [(CUDA_PROVIDER, CUDA_OPTIONS)] if gpu_profile else ["CPUExecutionProvider"]
+        on_gpu = CUDA_OPTIONS | (gpu_options or {})
+        providers = [(CUDA_PROVIDER, on_gpu)] if gpu_profile else ["CPUExecutionProvider"]
         try:
             self._session = ort.InferenceSession(graph, options, providers, enable_fallback=False)
         except Exception as error:  # its errors share no narrower base
@@ -70,6 +81,30 @@ class OnnxRuntime:
         if self.name == "cuda" and LACKS_MEMORY.search(cause):
             return GpuMemoryError(f"{cause} {OUT_OF_MEMORY}")
         return BackendError(f"{cause} {fix}")
+
+
+class CudaProvider(OnnxRuntime):
+    """On a few fixed shapes, within the model's budget, and leaving the caller on its own GPU."""
+
+    def __init__(self, model: ModelFile, threads: int, gpu: int) -> None:
+        self._lead_rows, self.fixed_sizes = model.spec.window - 1, fixed_sizes(model.profile)
+        most_bytes = max(int(model.gpu_memory_mb * 1e6), needed_bytes(model.spec, model.profile))
+        options = {"device_id": str(gpu), "gpu_mem_limit": str(most_bytes)}
+        with keeping_context():
+            super().__init__(
+                model.data, threads=threads, gpu_profile=model.profile, gpu_options=options
+            )
+
+    def run(self, series: Singles) -> Outputs:
+        streams, windows = len(series), series.shape[1] - self._lead_rows
+        more = [
+            padded(*own) - own[1] for own in zip(self.fixed_sizes, (streams, windows), strict=True)
+        ]
+        with keeping_context():
+            outputs = super().run(
+                np.pad(series, [(0, own) for own in (*more, 0)]) if any(more) else series
+            )
+        return Outputs._make(own[:streams, :windows] for own in outputs)
 
 
 def _preload(ort: Any) -> str:

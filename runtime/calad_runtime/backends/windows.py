@@ -16,8 +16,9 @@ from calad_runtime.model.spec import ABSENT, Spec
 
 
 class WindowScorer:
-    def __init__(self, backend: Backend, spec: Spec) -> None:
-        self.backend, self._window = backend, spec.window
+    def __init__(self, backend: Backend, spec: Spec, threads: int = 1) -> None:
+        self.backend, self._window, self.threads = backend, spec.window, threads
+        self.is_closed = False
         self._origin = np.array([channel.origin for channel in spec.channels], np.float64)
         self._shifts = bool(self._origin.any())
         self._drifts = any(channel.has_no_level for channel in spec.channels)
@@ -26,6 +27,10 @@ class WindowScorer:
     def __call__(self, series: Floats) -> Outputs:
         """`series` is (streams, rows, channels), with ABSENT for a stale value."""
         return self._in_calls(series, self._call)
+
+    def close(self) -> None:
+        self.is_closed = True
+        self.backend.close()
 
     def as_given(self, series: Singles) -> Outputs:
         """The same, for a series that is in float32 and less its origins already."""
@@ -68,7 +73,9 @@ class WindowScorer:
         return self._run((series - origin if shifts else series).astype(np.float32, order="C"))
 
     def _run(self, series: Singles) -> Outputs:
-        outputs = self.backend.run(np.ascontiguousarray(series))
+        return self.checked(self.backend.run(np.ascontiguousarray(series)))
+
+    def checked(self, outputs: Outputs) -> Outputs:
         if np.count_nonzero(np.isfinite(outputs.score)) < outputs.score.size:
             raise BackendError(
                 f"The {self.backend.name} backend gave a score that is no number. "

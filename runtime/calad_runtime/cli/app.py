@@ -62,13 +62,17 @@ def _verify_options(parser: argparse.ArgumentParser) -> None:
         help="A folder or an .onnx file. Default: ./model, if it is there.",
     )
     parser.add_argument("--json", action="store_true", help="Print one report, to send to us.")
+    parser.add_argument(
+        "--speed", action="store_true", help="Time whole scoring on each backend, as a table."
+    )
+    parser.add_argument("--gpu", type=int, default=0, metavar="N", help=commands.GPU_HELP)
 
 
 def _verify(given: argparse.Namespace) -> int:
     model = given.model or (Path("model") if Path("model", ONNX_FILE).exists() else None)
     if not given.json:
-        return 0 if verify(model, print) else 1
-    print(json.dumps(found := examine(model), indent=2))
+        return 0 if verify(model, print, speed=given.speed, gpu=given.gpu) else 1
+    print(json.dumps(found := examine(model, speed=given.speed, gpu=given.gpu), indent=2))
     return 1 if found["problems"] else 0
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from calad_runtime.arrays import Floats, Ints
-from calad_runtime.backends.choice import GPU_BACKENDS
+from calad_runtime.backends.choice import DOES_NOT_PAY, GPU_BACKENDS
 from calad_runtime.backends.cuda import has_driver
 from calad_runtime.backends.native import LIBRARY
 from calad_runtime.detector import Detector
@@ -24,7 +24,8 @@ THRESHOLD_HELP = (
     "auto lets thresholds and limits learn, within bounds; fixed keeps them; or a number."
 )
 FALSE_ALARMS_HELP = "The false alarms a month that you can live with. Default: as at training."
-BACKEND_HELP = "auto takes the best that works. One that is named never falls back."
+BACKEND_HELP = "auto takes a GPU only for large input. One that is named never falls back."
+GPU_HELP = "Which GPU, among those that CUDA shows. Default: 0."
 
 
 def exit_code(command: Callable[[], int | None]) -> int:
@@ -50,12 +51,13 @@ def exit_code(command: Callable[[], int | None]) -> int:
 
 
 def about_unused_gpu(detector: Detector) -> list[str]:
-    """Why `auto` scores on the CPU, on a machine that has an NVIDIA driver; or without the core."""
+    """Why `auto` could not take a better backend, on a machine that could have had it."""
     if detector.spec.watched and detector.passed_over.get("native") and not LIBRARY.exists():
         return [detector.passed_over["native"]]
-    if detector.backend in GPU_BACKENDS or not detector.passed_over or not has_driver():
-        return []
-    return [f"The GPU is not used. {name}: {detector.passed_over[name]}" for name in GPU_BACKENDS]
+    reasons = {name: detector.passed_over.get(name, DOES_NOT_PAY) for name in GPU_BACKENDS}
+    what = "TensorRT" if detector.backend in GPU_BACKENDS else "The GPU"
+    failed = {name: why for name, why in reasons.items() if why != DOES_NOT_PAY}
+    return [f"{what} is not used. {name}: {why}" for name, why in failed.items() if has_driver()]
 
 
 def mark_recording(

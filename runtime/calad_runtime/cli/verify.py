@@ -18,8 +18,10 @@ from calad_runtime import __version__
 from calad_runtime.backends import native
 from calad_runtime.backends.choice import BACKENDS, GPU_BACKENDS, open_backend
 from calad_runtime.backends.cuda import Cuda, require_driver
+from calad_runtime.backends.engine import forget_refusals
+from calad_runtime.cli.speed import as_table, time_backends
 from calad_runtime.engines.rule import MOST_LEARNT
-from calad_runtime.errors import BackendError
+from calad_runtime.errors import BackendError, InputError
 from calad_runtime.model.graph import Backend, Singles
 from calad_runtime.model.onnx_file import ModelFile, onnx_path, read_model
 from calad_runtime.model.spec import Choices
@@ -40,6 +42,7 @@ LEARNS = (
     f"Its limits learn on the device, up to {MOST_LEARNT:g} times the trained ones. An event's "
     "`learnt` says how far; --threshold fixed switches that off."
 )
+FOR_LARGE = " for large input, and the CPU for live data"
 TIMING_S = 0.3
 # The first release on PyPI that is built for CUDA 13.
 FOR_CUDA_13 = {
@@ -62,9 +65,11 @@ ON_JETSON = (
 TEGRA = Path("/etc/nv_tegra_release")
 
 
-def verify(model: Path | None, say: Callable[[str], None]) -> bool:
+def verify(
+    model: Path | None, say: Callable[[str], None], *, speed: bool = False, gpu: int = 0
+) -> bool:
     """False if something is wrong. A machine without a GPU is not wrong for that."""
-    found = examine(model)
+    found = examine(model, speed=speed, gpu=gpu)
     say("Installed: " + ", ".join(f"{name} {own}" for name, own in found["installed"].items()))
     say(f"GPU: {found['gpu']}")
     if model and (facts := found["model"]):
@@ -75,24 +80,30 @@ def verify(model: Path | None, say: Callable[[str], None]) -> bool:
         say(LEARNS if facts["learns"] else "Its limits do not learn.")
     for name, own in found["backends"].items():
         say(f"{name}: {_described(own)}")
+    if found.get("speed"):
+        say("\n".join(["", *as_table(found["speed"]), ""]))
     for problem in found["problems"]:
         say(f"Problem: {problem}")
     if not found["problems"]:
         say(
-            f'All is well. backend="auto" takes {found["auto"]}.'
+            f'All is well. backend="auto" takes {found["auto"]}{FOR_LARGE * (found["auto"] in GPU_BACKENDS)}.'
             if model
             else "The installation shows no conflict. No backend was tested: give a model for that."
         )
     return not found["problems"]
 
 
-def examine(path: Path | None) -> dict[str, Any]:
+def examine(path: Path | None, *, speed: bool = False, gpu: int = 0) -> dict[str, Any]:
     """The report, as JSON. It holds no data and no channel's name."""
+    if speed and not path:
+        raise InputError("--speed needs a model. Give its folder, or its .onnx file.")
     model = read_model(path) if path else None
+    if path:
+        forget_refusals(onnx_path(path))
     installed = {name: version for name in PACKAGES if (version := _version(name))}
-    gpu, driver = _find_gpu(installed)
+    about_gpu, driver = _find_gpu(installed, gpu)
     problems = _conflicts(installed, driver)
-    backends = {name: _try(name, model, path) for name in BACKENDS} if model and path else {}
+    backends = {name: _try(name, model, path, gpu) for name in BACKENDS} if model and path else {}
     usable = [name for name, own in backends.items() if "error" not in own]
     if model:
         expected = {
@@ -112,17 +123,23 @@ def examine(path: Path | None) -> dict[str, Any]:
         backends[name]["times_one_cpu_core"] = round(
             backends[name]["windows_per_s"] / max(on_cpu), 2
         )
+    timed = time_backends(path, model, usable, gpu) if speed and path and model else []
+    problems += [
+        f"The {name} backend's scores differ from those of {usable[-1]}."
+        for name in dict.fromkeys(own["backend"] for own in timed if not own["agrees"])
+    ]
     return {
         "report_version": 1,
         "calad": __version__,
         "python": platform.python_version(),
         "system": platform.platform(),
         "installed": installed,
-        "gpu": gpu,
+        "gpu": about_gpu,
         "model": model and _facts(model),
         "backends": backends,
         "auto": next(iter(usable), None),
         "problems": problems,
+        **({"speed": timed} if speed else {}),
     }
 
 
@@ -138,9 +155,9 @@ def _facts(model: ModelFile) -> dict[str, Any]:
     }
 
 
-def _try(name: str, model: ModelFile, path: Path) -> dict[str, Any]:
+def _try(name: str, model: ModelFile, path: Path, gpu: int) -> dict[str, Any]:
     try:
-        with closing(open_backend(name, model, onnx_path(path), 1)[0]) as backend:
+        with closing(open_backend(name, model, onnx_path(path), 1, gpu)[0]) as backend:
             return _measure(backend, model)
     except BackendError as error:
         return {"error": str(error)}
@@ -149,11 +166,16 @@ def _try(name: str, model: ModelFile, path: Path) -> dict[str, Any]:
 def _described(backend: dict[str, Any]) -> str:
     if "error" in backend:
         return f"not usable. {backend['error']}"
+    graphs = f"; CUDA graphs: {backend['graphs']}" if backend.get("graphs") else ""
     ratio = backend.get("times_one_cpu_core", 1)
     return (
-        f"within {backend['deviation']:.3%} of the CPU results stored at export; one window in "
-        f"{backend['one_window_us']:,.0f} us; {backend['windows_per_s']:,.0f} windows/s in batches"
-    ) + ("" if ratio == 1 else f", {ratio:g} times one core's best")
+        (
+            f"within {backend['deviation']:.3%} of the CPU results stored at export; one window in "
+            f"{backend['one_window_us']:,.0f} us; {backend['windows_per_s']:,.0f} windows/s in batches"
+        )
+        + ("" if ratio == 1 else f", {ratio:g} times one core's best")
+        + graphs
+    )
 
 
 def _version(package: str) -> str | None:
@@ -163,14 +185,14 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _find_gpu(installed: dict[str, str]) -> tuple[str, int]:
+def _find_gpu(installed: dict[str, str], gpu: int) -> tuple[str, int]:
     """A description, and the newest CUDA that the driver serves; 0 without one."""
     try:
         driver = require_driver()
     except BackendError as error:
         return f"none. {error}", 0
     try:
-        name = Cuda().gpu if "cuda-bindings" in installed else "present"
+        name = Cuda(gpu).gpu if "cuda-bindings" in installed else "present"
     except BackendError as error:
         name = f"present ({error})"
     return f"{name}, driver for CUDA {driver // 1000}.{driver % 1000 // 10}", driver
@@ -217,6 +239,7 @@ def _measure(backend: Backend, model: ModelFile) -> dict[str, Any]:
         "one_window_us": round(_median_s(backend, one) * 1e6, 1),
         "batch": [streams, windows],
         "windows_per_s": round(streams * windows / _median_s(backend, batch)),
+        "graphs": getattr(backend, "graphs", None),
     }
 
 

@@ -89,6 +89,7 @@ def watch_options(parser: argparse.ArgumentParser) -> None:
         metavar="|".join(["auto", *reversed(BACKENDS)]),
         help=commands.BACKEND_HELP,
     )
+    add("--gpu", type=int, metavar="N", help=commands.GPU_HELP)
     add(
         "--silent-after",
         type=float,

@@ -4,38 +4,43 @@ from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Sequence
 from ctypes import addressof, byref, c_int, c_size_t, c_void_p
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calad_runtime.arrays import Floats
-from calad_runtime.backends.native import Core, Native, address, memory
+from calad_runtime.backends.native import LEAST_SHARED_WINDOWS, Core, Native, address, memory
 from calad_runtime.backends.windows import WindowScorer
 from calad_runtime.engines import structs
 from calad_runtime.engines.events import NUMBERS, Event, from_record
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.marks import Marks
+from calad_runtime.engines.pipeline import Plan, walk
 from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.errors import BackendError
 from calad_runtime.model.files import Arrays
 from calad_runtime.model.spec import Spec
 
 OWN_WINDOWS = 768  # at a time, when the core scores; they stay in the processor's cache
-LEAST_BACKEND_WINDOWS = 1536
 MOST_PARTS = 128
 TYPES = {b"double": "f8", b"record": "f8", b"float": "f4", b"int64_t": "i8", b"flag": "?"}
 
 
-class Calls:
-    """What the core calls back: it tells of events, and has another backend score."""
+# The parts of the state that filling changes. Judging changes all others.
+FILLED = ("clock.", "unwrap.", "recent.", "expected.", "judge.values", "judge.is_new")
 
-    def __init__(self, spec: Spec, scorer: WindowScorer) -> None:
-        self._spec, self._scorer = spec, scorer
+
+class Calls:
+    """The core calls back to tell of events."""
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
         self.news: list[Event] = []
-        self.error: BaseException | None = None
 
     def on_event(self, _: None, stream: int, event: Any, details: Any) -> None:
         self.news.append(self.event(stream, event.contents, details.contents))
@@ -48,16 +53,6 @@ class Calls:
         record = [*numbers.values(), *event.channels[: event.channel_count]]
         return from_record(record, self._spec.names, stream)
 
-    def score(self, _: None, series: int, streams: int, windows: int, score: int, each: int) -> int:
-        channels, rows = len(self._spec.channels), windows + self._spec.window - 1
-        try:
-            outputs = self._scorer.as_given(_at(series, "f4", streams, rows, channels))
-            _at(score, "f4", streams, windows)[:] = outputs.score
-            _at(each, "f4", streams, windows, channels)[:] = outputs.contribution
-        except BaseException as error:  # it cannot pass through C, and is raised afterwards
-            self.error = error
-        return self.error is not None
-
 
 class Compiled:
     def __init__(
@@ -69,9 +64,12 @@ class Compiled:
         rule: AlarmRule,
         marks: Marks,
         history: History | None = None,
+        own_rows: float = 0,
     ) -> None:
+        """Up to `own_rows` in one call, the core scores in its backend's place."""
+        self._copy = partial(Compiled, core, streams, spec, scorer, rule, marks, history)
         self._core, self._library, self._marks, self._history = core, core.library, marks, history
-        self._channels, self._backend = len(spec.channels), scorer.backend
+        self._channels, self._scorer = len(spec.channels), scorer
         size_bytes = self._library.calad_stream_bytes(core.model) + 63 & -64
         self._memory, self._streams = memory(streams * size_bytes), (c_void_p * streams)()
         own, is_fixed = (0, -1) if rule.follows else (rule.trained, 1)
@@ -94,38 +92,26 @@ class Compiled:
         self._find_state(size_bytes)
         self._marks_revision, self._marks_data = -1, memory(0)
 
-        self._calls = Calls(spec, scorer)
-        self._scores_itself = isinstance(self._backend, Native) and self._backend.threads == 1
+        self._calls, self._own_rows = Calls(spec), own_rows
+        if isinstance(scorer.backend, Native):
+            self._own_rows = math.inf if scorer.backend.threads == 1 else LEAST_SHARED_WINDOWS
         self._helpers = structs.Helpers(on_event=structs.OnEvent(self._calls.on_event))
-        self._backend_scores = structs.Score(self._calls.score)
         self._prepare_row()
 
     def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Event]]:
-        streams, rows = values.shape[:2]
-        columns = Columns._make(
-            np.empty((streams, rows, *own.shape[1:]), own.dtype)
-            for own in self._row_columns(self._row_outputs)
-        )
-        if not rows:
-            return columns, []
-        given = [np.ascontiguousarray(own) for own in (values, times_s) if own is not None]
-        places = {name: address(getattr(columns, name)) for name in structs.OUTPUTS}
-        block = structs.Rows(rows, *map(address, given), **places)
-        helpers, together = structs.Helpers(on_event=self._helpers.on_event), 1
-        helpers.windows = min(rows, OWN_WINDOWS)
-        if not self._scores_itself:
-            most = max(self._backend.batch_windows, LEAST_BACKEND_WINDOWS)
-            helpers.score, together = self._backend_scores, streams
-            helpers.windows = min(rows, max(1, most // streams))
-        work = self._core.work(
-            self._library.calad_work_bytes(self._core.model, together, helpers.windows)
-        )
-        helpers.work, helpers.work_bytes = address(work), work.nbytes
-        return columns, self._push(addressof(block), addressof(helpers))
+        columns, block = self._rows_of(values, times_s)
+        return columns, self._walk([block], [values.shape[1]] * len(values))
+
+    def advance_each(
+        self, values: Sequence[Floats], times_s: Sequence[Floats | None]
+    ) -> tuple[list[Columns], list[Event]]:
+        each = [self._rows_of(*own) for own in zip(values, times_s, strict=True)]
+        blocks = [block for _, block in each]
+        return [columns for columns, _ in each], self._walk(blocks, list(map(len, values)))
 
     def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Event]]:
         """Through buffers that the core knows, since each `address` costs as much as a copy."""
-        if not isinstance(self._backend, Native):
+        if not self._own_rows:
             columns, news = self.advance(
                 row[None, None].astype(float), None if time_s is None else np.r_[time_s]
             )
@@ -133,8 +119,10 @@ class Compiled:
         self._row[:] = row
         if time_s is not None:
             self._time_s.value = time_s
-        news = self._push(self._at_rows[time_s is not None], self._at_helpers)
-        return self._row_columns(bytearray(self._row_outputs)), news
+        self._get_ready()
+        rows = self._at_rows[time_s is not None]
+        self._check(self._library.calad_push_rows(self._streams, 1, rows, self._at_helpers))
+        return self._row_columns(bytearray(self._row_outputs)), self._take_news()
 
     def open_events(self) -> list[Event]:
         events, count, details = ctypes.POINTER(structs.CoreEvent)(), c_int(), structs.Details()
@@ -160,20 +148,59 @@ class Compiled:
             if self._library.calad_state_set(handle, address(state)):
                 raise ValueError("the state is not sound")
 
-    def _push(self, rows: int, helpers: int) -> list[Event]:
+    def _rows_of(self, values: Floats, times_s: Floats | None) -> tuple[Columns, structs.Rows]:
+        """Room for the results of (..., rows, channels), and the core's view of both."""
+        columns = Columns._make(
+            np.empty((*values.shape[:-1], *own.shape[1:]), own.dtype)
+            for own in self._row_columns(self._row_outputs)
+        )
+        if not values.size:
+            return columns, structs.Rows()
+        given = [np.ascontiguousarray(own) for own in (values, times_s) if own is not None]
+        places = {name: address(getattr(columns, name)) for name in structs.OUTPUTS}
+        block = structs.Rows(values.shape[-2], *map(address, given), **places)
+        block.keeps_alive = given
+        return columns, block
+
+    def _walk(self, blocks: list[structs.Rows], lengths: list[int]) -> list[Event]:
+        """One block for all streams, or one for each."""
+        self._get_ready()
+        if sum(lengths) and len(blocks) == 1 and sum(lengths) <= self._own_rows:
+            self._score_itself(blocks[0])
+        elif sum(lengths):
+            plan, rows = Plan.of(self._scorer, lengths), (structs.Rows * len(blocks))(*blocks)
+            filler = self._copy() if plan.overlaps and self._scorer.threads > 1 else self
+            if filler is not self:
+                filler.restore(self.state())
+            for own in {self, filler}:
+                is_each = len(blocks) > 1
+                self._library.calad_begin(
+                    own._streams, len(lengths), rows, is_each, self._at_helpers
+                )
+            walk(self._core, self._scorer, plan, filler._streams, self._streams)
+            if filler is not self:
+                filled = {k: v for k, v in filler.state().items() if k.startswith(FILLED)}
+                self.restore(self.state() | filled)
+        return self._take_news()
+
+    def _score_itself(self, block: structs.Rows) -> None:
+        helpers = structs.Helpers(on_event=self._helpers.on_event)
+        helpers.windows = min(block.count, OWN_WINDOWS)
+        work = self._core.work(self._library.calad_work_bytes(self._core.model, 1, helpers.windows))
+        helpers.work, helpers.work_bytes = address(work), work.nbytes
+        streams = self._streams
+        self._check(
+            self._library.calad_push_rows(streams, len(streams), byref(block), byref(helpers))
+        )
+
+    def _get_ready(self) -> None:
         if self._marks.revision != self._marks_revision:
             self._take_marks()
-        if isinstance(self._backend, Native) and self._backend.core is None:
+        if self._scorer.is_closed:
             raise BackendError("The detector is closed. Load the model again.")
-        calls = self._calls
-        if status := self._library.calad_push_rows(
-            self._streams, len(self._streams), rows, helpers
-        ):
-            error, calls.error = calls.error, None
-            if error:
-                raise error
-            self._check(status)
-        news, calls.news = calls.news, []
+
+    def _take_news(self) -> list[Event]:
+        news, self._calls.news = self._calls.news, []
         return news
 
     def _take_marks(self) -> None:
@@ -219,9 +246,3 @@ class Compiled:
         if status:
             cause = self._library.calad_status_text(status).decode()
             raise BackendError(f"The compiled core refuses: {cause}.")
-
-
-def _at(place: int, kind: str, *shape: int) -> NDArray[Any]:
-    size_bytes = math.prod(shape) * np.dtype(kind).itemsize
-    cells: Any = (ctypes.c_byte * size_bytes).from_address(place)
-    return np.ndarray(shape, kind, cells)

@@ -32,6 +32,7 @@ class Details(ctypes.Structure):
 
 
 class Rows(ctypes.Structure):
+    keeps_alive: object  # the arrays that it points to
     _fields_ = (
         ("count", c_size_t),
         *((name, c_void_p) for name in ("values", "times_s", *OUTPUTS)),

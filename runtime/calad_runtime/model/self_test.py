@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import base64
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calad_runtime.errors import BackendError
+from calad_runtime.errors import WrongResultsError
 from calad_runtime.model.graph import Backend, Outputs, Singles
 from calad_runtime.model.spec import Spec
 
 # Of a score plus the threshold. Honest rounding stays below 0.1%; TF32 does not, where it harms.
 TOLERANCE = {"fp32": 0.003, "fp16": 0.05}
+# TF32 errs a little in every window, so the mean tells it apart more surely than the worst.
+MEAN_TOLERANCE = {"fp32": 0.0001, "fp16": 0.05}
 
 ADVICE = {
     "fp32": "If it computes in TF32, set NVIDIA_TF32_OVERRIDE=0. Else use another backend, or "
@@ -42,28 +44,30 @@ class SelfTest:
 
     def check(self, backend: Backend, spec: Spec, precision: str) -> float:
         """The backend's largest deviation. Raises if that is too large."""
-        worst = 0.0
-        for series, expected in self._trials(backend, spec.window):
-            found = deviation(summary(backend.run(series)), expected, spec, TOLERANCE[precision])
-            if not found <= TOLERANCE[precision]:
-                raise BackendError(
-                    f"The {backend.name} backend computes wrong results: at shape {series.shape} "
-                    f"it misses the model's self-test by {found:.2%}. {ADVICE[precision]}"
-                )
-            worst = max(worst, found)
-        return worst
+        found = [self._try(backend, spec, precision, *own) for own in _shapes(backend)]
+        windows = min(backend.profile.windows, len(self.series))
+        firsts = range(0, len(self.series), windows)
+        loop = [self._try(backend, spec, precision, 1, windows, first) for first in firsts]
+        # The C core has no TF32.
+        if backend.name != "native" and (mean := np.mean(loop)) > MEAN_TOLERANCE[precision]:
+            raise _wrong(backend, precision, f"on average it misses the self-test by {mean:.3%}")
+        return max(float(own.max()) for own in found + loop)
 
-    def _trials(self, backend: Backend, window: int) -> Iterator[tuple[Singles, Singles]]:
-        """The corners of the profile; then every window of the loop."""
-        most = backend.profile
-        for streams, windows in dict.fromkeys(
-            [(1, 1), (3, 5), (1, most.windows), (most.streams, 1), (most.streams, most.windows)]
-        ):
-            windows = min(windows, most.windows)
-            streams = min(streams, most.streams, max(1, backend.batch_windows // windows))
-            yield self.tile(streams, windows, window)
-        for first in range(0, len(self.series), most.windows):
-            yield self.tile(1, min(most.windows, len(self.series)), window, first)
+    def _try(
+        self,
+        backend: Backend,
+        spec: Spec,
+        precision: str,
+        streams: int,
+        windows: int,
+        first: int | None = None,
+    ) -> Singles:
+        series, expected = self.tile(streams, windows, spec.window, first)
+        found = deviations(summary(backend.run(series)), expected, spec, TOLERANCE[precision])
+        if not found.max() <= TOLERANCE[precision]:
+            how = f"at shape {series.shape} it misses the model's self-test by {found.max():.2%}"
+            raise _wrong(backend, precision, how)
+        return found
 
     def to_json(self) -> str:
         arrays = {"series": self.series, "expected": self.expected}
@@ -78,6 +82,24 @@ class SelfTest:
         return cls(series, arrays["expected"].reshape(len(series), 4))
 
 
+def _shapes(backend: Backend) -> list[tuple[int, int]]:
+    """The corners of its profile, and every shape of a backend that runs only a few."""
+    most, shapes = backend.profile, []
+    corners = [(1, 1), (3, 5), (1, most.windows), (most.streams, 1), (most.streams, most.windows)]
+    for streams, windows in [*corners, *product(*getattr(backend, "fixed_sizes", ([], [])))]:
+        windows = min(windows, most.windows)
+        shapes.append(
+            (min(streams, most.streams, max(1, backend.batch_windows // windows)), windows)
+        )
+    return list(dict.fromkeys(shapes))
+
+
+def _wrong(backend: Backend, precision: str, how: str) -> WrongResultsError:
+    return WrongResultsError(
+        f"The {backend.name} backend computes wrong results: {how}. {ADVICE[precision]}"
+    )
+
+
 def summary(outputs: Outputs) -> Singles:
     """Per window: the score, the largest contribution, p(normal) and the label."""
     score, label, probabilities, contribution = outputs
@@ -88,8 +110,13 @@ def summary(outputs: Outputs) -> Singles:
 
 def deviation(found: Singles, expected: Singles, spec: Spec, tolerance: float) -> float:
     """The largest difference of two summaries, relative to score plus threshold."""
+    return float(deviations(found, expected, spec, tolerance).max())
+
+
+def deviations(found: Singles, expected: Singles, spec: Spec, tolerance: float) -> Singles:
+    """That of each window."""
     if found.shape != expected.shape or not np.isfinite([found, expected]).all():
-        return np.inf
+        return np.full(1, np.inf, np.float32)
     score = expected[..., :1]
     differences = np.abs(found - expected) / (score + spec.threshold)
     # Near the threshold a label may flip. By argmax, that is anywhere between 0.5 and 0.9.
@@ -98,4 +125,4 @@ def deviation(found: Singles, expected: Singles, spec: Spec, tolerance: float) -
         score < highest * (1 + 2 * tolerance)
     )
     differences[..., 3:] *= ~unsure
-    return float(differences.max())
+    return np.asarray(differences.max(axis=-1), np.float32)

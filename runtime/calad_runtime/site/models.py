@@ -22,6 +22,7 @@ def load_model(machine: Machine, path: str | Path | None = None) -> Detector:
         threshold=parse_threshold(None if machine.threshold is None else str(machine.threshold)),
         false_alarms=machine.false_alarms,
         live=True,
+        gpu=machine.gpu,
     )
 
 

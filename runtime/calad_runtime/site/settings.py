@@ -18,7 +18,7 @@ PLACEHOLDER = "{machine}"
 NUMBER = (int, float)
 KINDS: dict[str, Any] = {
     **dict.fromkeys(("sensitivity", "false_alarms", "silent_after", "record_gb"), NUMBER),
-    **dict.fromkeys(("queue", "history", "metrics"), int),
+    **dict.fromkeys(("queue", "history", "metrics", "gpu"), int),
     "threshold": (str, *NUMBER),
     "stamp": bool,
     "map": dict,
@@ -51,6 +51,7 @@ class Machine:
     threshold: str | float | None = None
     false_alarms: float | None = None
     backend: str = "auto"
+    gpu: int = 0
     silent_after: float | None = None
     queue: int = 100_000
     history: int = 1024
