@@ -23,7 +23,7 @@ from calad_runtime import Detector
 from calad_runtime.backends.native import Native
 from calad_runtime.model.onnx_file import read_model
 
-ROWS, ROUNDS = 400_000, 9
+ROWS, ROUNDS = 1_000_000, 7
 
 
 class Free:
@@ -45,15 +45,16 @@ class Free:
         pass
 
 
-def ratio(title, native, free):
-    """They take turns, so they meet the same noise."""
-    taken_s = np.zeros((1 + ROUNDS, 2))
+def ratio(title, native, free, start_up=lambda: None):
+    """They take turns, so they meet the same noise. What `start_up` takes is left out of both."""
+    taken_s = np.zeros((1 + ROUNDS, 3))
     for turn in taken_s:
-        for place, call in enumerate((native, free)):
+        for place, call in enumerate((native, free, start_up)):
             start_s = time.perf_counter()
             call()
             turn[place] = time.perf_counter() - start_s
-    native_us, free_us = np.median(taken_s[1:], axis=0) / ROWS * 1e6
+    *both_s, start_up_s = np.median(taken_s[1:], axis=0)
+    native_us, free_us = (both_s - start_up_s) / ROWS * 1e6
     print(f"  {title:56}{native_us:6.2f} and {free_us:5.2f} us per row: {native_us / free_us:4.1f}")
 
 
@@ -66,13 +67,14 @@ def main(threads=2, channels=55):
     with tempfile.TemporaryDirectory() as folder:
         model, data = estimator.save(Path(folder, "model")), Path(folder, "data.parquet")
         table[TRAINING_ROWS:].rename_axis("time").reset_index().to_parquet(data)
+        pd.read_parquet(data)[:1000].to_parquet(few := Path(folder, "few.parquet"))
         untidy = with_troubles(estimator.save(Path(folder, "marked")), values, times_s)[1]
         native, backend = Detector.load(model, "native"), Free(read_model(model))
         freely = mock.patch("calad_runtime.detector.open_backend", lambda *_: (backend, {}))
 
-        def score(*options, how=None):
+        def score(data, *options, how=None):
             with how or contextlib.nullcontext(), contextlib.redirect_stderr(io.StringIO()):
-                assert not command(["score", str(model), str(data), "-o", f"{folder}/s", *options])
+                assert not command(["score", str(model), str(data), "-o", f"{data}.csv", *options])
 
         for count in sorted({1, threads}):
             with freely:
@@ -83,8 +85,9 @@ def main(threads=2, channels=55):
                 ("With times, 0.1% blank cells and an open condition", (untidy, times_s)),
             ):
                 ratio(title, partial(native.score, *given), partial(free.score, *given))
-            on_gpu = partial(score, f"--threads={count}", how=freely)
-            ratio("The score command on Parquet", partial(score, "--backend=native"), on_gpu)
+            on_gpu = partial(score, data, f"--threads={count}", how=freely)
+            on_cpu, start_up = (partial(score, own, "--backend=native") for own in (data, few))
+            ratio("The score command on Parquet, without its start-up", on_cpu, on_gpu, start_up)
 
 
 if __name__ == "__main__":

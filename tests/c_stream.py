@@ -10,7 +10,9 @@ import pytest
 from calad_runtime import Detector
 from calad_runtime.backends.native import Core, address, memory
 from calad_runtime.engines.events import CAUSES
+from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.structs import CoreEvent, Details, Options
+from support import PERIOD_S, clock_s
 
 
 class CResult(ctypes.Structure):
@@ -158,3 +160,24 @@ def troubled(values, seed):
     values[random.random(values.shape) < 0.01] = np.nan
     values[(first := random.integers(len(values))) : first + 40] = np.nan
     return values
+
+
+def irregular(rows, seed):
+    """Times that skip, repeat, step back and pause."""
+    odds = [0.97, 0.008, 0.008, 0.005, 0.003, 0.003, 0.003]
+    steps = np.random.default_rng(seed).choice([1, 0, 0.3, 3, -2, 20, 100], rows, p=odds)
+    return clock_s(1) + PERIOD_S * np.cumsum(steps)
+
+
+def assert_same(found, expected):
+    for name in Columns._fields:
+        np.testing.assert_allclose(
+            *(np.concatenate([getattr(r, name) for r in own]) * 1.0 for own in (found, expected)),
+            rtol=2e-3,
+            atol=2e-3,
+            err_msg=name,
+        )
+    for name in ("opened", "events"):
+        assert_same_events(
+            *([e for r in own for e in getattr(r, name)] for own in (found, expected))
+        )

@@ -1,10 +1,13 @@
+import gc
 import os
 import shutil
+import sys
 from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import fake_gpu
 from calad_runtime import Detector
 from support import V1
 
@@ -29,6 +32,19 @@ def detector():
 def model(tmp_path):
     """A copy of the stored model that a test may change."""
     return shutil.copytree(V1 / "model", tmp_path / "model")
+
+
+@pytest.fixture
+def trt(monkeypatch):
+    """The fake device, in TensorRT's and CUDA's place."""
+    cuda = fake_gpu.Cuda()
+    module = fake_gpu.TensorRT(cuda)
+    monkeypatch.setitem(sys.modules, "tensorrt", module)
+    monkeypatch.setitem(sys.modules, "cuda.bindings.runtime", cuda)
+    yield module
+    gc.collect()
+    assert not (cuda.device or cuda.pinned or cuda.streams or module._alive), "something leaked"
+    assert not (cuda.events or cuda.graphs), "something leaked"
 
 
 class Ran(NamedTuple):

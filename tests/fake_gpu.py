@@ -8,6 +8,7 @@ import ctypes
 import enum
 import itertools
 import pickle
+import threading
 import weakref
 from types import SimpleNamespace
 
@@ -45,14 +46,24 @@ class Cuda:
         self.name, self.capability, self.free_bytes = b"Fake GPU", (8, 6), 2**40
         self.allocations, self.fails_on_sync, self.can_capture = 0, False, True
         self.log = []  # what was asked for, and on which stream
+        self.gpus, self.used_gpus, self._thread = 1, set(), threading.local()
+        self._working = threading.RLock()
+
+    def _note_gpu(self):
+        self.used_gpus.add(self.cudaGetDevice()[1])
 
     def cudaGetLastError(self):
         return (OK,)
 
     def cudaGetDeviceCount(self):
-        return OK, 1
+        return OK, self.gpus
+
+    def cudaGetDevice(self):
+        return OK, getattr(self._thread, "gpu", 0)
 
     def cudaSetDevice(self, number):
+        assert number < self.gpus
+        self._thread.gpu = number
         return (OK,)
 
     def cudaGetDeviceProperties(self, number):
@@ -121,6 +132,7 @@ class Cuda:
 
     def cudaMalloc(self, size):
         assert size > 0 and self.capturing is None
+        self._note_gpu()
         if size + sum(map(len, self.device.copy().values())) > self.free_bytes:
             return Error.cudaErrorMemoryAllocation, None
         self.allocations += 1
@@ -140,6 +152,7 @@ class Cuda:
 
     def _free(self, memory, address):
         assert address in memory and address not in self.in_use, "freed twice, or while in use"
+        self._note_gpu()
         memory.pop(address)[:] = 0xFF
         return (OK,)
 
@@ -148,6 +161,7 @@ class Cuda:
         assert target in to and source in of, "not pinned, freed, or the wrong way round"
         assert size <= min(len(to[target]), len(of[source])), "past the end of a buffer"
         self.log.append(("in" if kind == TO_DEVICE else "out", stream))
+        self._note_gpu()
         self.in_use.update({target: stream, source: stream})
         self.streams[stream].append(lambda: np.copyto(to[target][:size], of[source][:size]))
         return (OK,)
@@ -155,8 +169,9 @@ class Cuda:
     def cudaStreamSynchronize(self, stream):
         assert self.capturing != stream
         self.log.append(("wait", stream))
-        while self.streams[stream]:
-            self.streams[stream].pop(0)()
+        with self._working:
+            while self.streams[stream]:
+                self.streams[stream].pop(0)()
         for address in [a for a, user in self.in_use.copy().items() if user == stream]:
             del self.in_use[address]
         return (Error.cudaErrorLaunchFailure if self.fails_on_sync else OK,)
@@ -184,12 +199,14 @@ class TensorRT(Recorded):
         self._trt, self._used, self._cuda, self._alive = self, set(), cuda, weakref.WeakSet()
         self._builds, self._launch_fails, self._wrong_at_streams = 0, False, None
         self._most_windows, self._kernels = 2**40, []
+        self._loggers, self._shapes_run, self._best_shape = set(), set(), None
         self.__name__, self.__version__ = "tensorrt", "10.16.1"
         for name, values in {
             "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1},
             "BuilderFlag": {"TF32": 6},
             "Logger": {"ERROR": 1},
             "DynamicShapesKernelSpecializationStrategy": {"EAGER": "eager"},
+            "CudaGraphStrategy": {"WHOLE_GRAPH_CAPTURE": "whole"},
         }.items():
             setattr(self, name, type(name, (Names,), {})(self, **values))
 
@@ -197,12 +214,15 @@ class TensorRT(Recorded):
         pass
 
     def Builder(self, logger):
+        self._loggers.add(logger)
+        self._cuda._note_gpu()
         return Builder(self)
 
     def OnnxParser(self, network, logger):
         return OnnxParser(self, _network=network, num_errors=0)
 
     def Runtime(self, logger):
+        self._loggers.add(logger)
         return Runtime(self, None, _logger=weakref.ref(logger))
 
     def nptype(self, dtype):
@@ -243,7 +263,7 @@ class IBuilderConfig(Names):
 class IOptimizationProfile(Names):
     def set_shape(self, name, least, best, most):
         assert name == "series" and np.all(np.diff([least, best, most], axis=0) >= 0)
-        self._shapes = least, most
+        self._shapes, self._trt._best_shape = (least, most), best
 
 
 class Owned(Names):
@@ -280,6 +300,7 @@ class ICudaEngine(Owned):
         trt, (least, most) = self._trt, self._shapes
         if trt.__name__ == "tensorrt_rtx":
             assert config.dynamic_shapes_kernel_specialization_strategy == "eager" and config._cache
+            assert config.cuda_graph_strategy == "whole"
         if most[0] * (most[1] - least[1] + 1) > trt._most_windows:
             self._maker()._logger().log(1, "Error Code 2: OutOfMemory")
             return None
@@ -340,6 +361,9 @@ class IExecutionContext(Owned):
         memory = [trt._cuda.device[self._addresses[name]] for name in TENSORS]
         is_captured, changes, context = trt._cuda.capturing, self._changes, weakref.ref(self)
         assert not is_captured or self._ran == shape, "captured before its first run"
+        assert not is_captured or trt.__name__ != "tensorrt_rtx", "its engine allocates as it runs"
+        trt._cuda._note_gpu()
+        trt._shapes_run.add(shape)
         self._ran, session = shape, engine._session
         trt._cuda.log.append(("compute", stream))
 

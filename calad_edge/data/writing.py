@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from calad_edge.data.reading.grid import Column
 from calad_edge.data.table import NANOSECONDS, Table
@@ -23,6 +24,7 @@ from calad_runtime.model.graph import Singles
 
 TOP_CHANNELS = 3
 STATUSES = pa.array(["good", "degraded", "warming_up"])
+UNQUOTED = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
 BLOCK_ROWS = 50_000
 TIME_UNITS = {"s": NANOSECONDS, "ms": 10**6, "us": 10**3, "ns": 1}
 EVENT_COLUMNS = (
@@ -82,17 +84,19 @@ def write_scores(
                 if is_elapsed
                 else _iso(table.times_ns, unit, zoned=table.zoned)
             )
+        is_stale = np.zeros(len(table), bool)
+        is_stale[np.flatnonzero(result.stale) // len(channels)] = True
         columns |= {
             "score": pa.array(result.score, from_pandas=True),
-            "threshold": pa.array(result.threshold),
+            "threshold": _mostly_alike(result.threshold),
             "label": pa.array(result.label),
-            "status": STATUSES.take(np.where(np.isnan(result.score), 2, result.stale.any(axis=1))),
+            "status": STATUSES.take(np.where(np.isnan(result.score), 2, is_stale)),
             "drift": pa.array(result.drift.view(np.int8)),
             "marked": pa.array(result.marked.view(np.int8)),
         }
         for rank, top in enumerate(_most_blamed(result.contribution), 1):
             columns[f"top_channel_{rank}"] = names.take(top)
-        columns["stale"] = _named_sets(result.stale, channels)
+        columns["stale"] = _named_sets(result.stale, is_stale, channels)
         columns["condition"] = pa.array(result.condition)
         if machine is not None:
             columns["machine"] = pa.repeat(text_cell(machine), len(table))
@@ -100,6 +104,12 @@ def write_scores(
             file.write(",".join(columns).encode() + b"\n")
             has_header = False
         _write_rows(file, list(columns.values()))
+
+
+def _mostly_alike(numbers: Singles) -> Column:
+    """As text. Each run of one number is formatted once."""
+    begins = np.r_[True, numbers[1:] != numbers[:-1]][: len(numbers)]
+    return pa.array(numbers[begins]).cast(pa.string()).take(np.cumsum(begins) - 1)
 
 
 def _most_blamed(contribution: Singles) -> Iterator[Ints]:
@@ -164,13 +174,18 @@ def _write_rows(file: IO[bytes], columns: list[Column]) -> None:
     cells = [
         column.cast(pa.string()).fill_null("" if len(columns) > 1 else "NaN") for column in columns
     ]
+    with suppress(pa.ArrowInvalid):  # this is quicker, and refuses a cell that is quoted already
+        table, text = pa.table(cells, names=[""] * len(cells)), pa.BufferOutputStream()
+        pyarrow.csv.write_csv(table, text, UNQUOTED)
+        file.write(text.getvalue())
+        return
     cells[-1] = pc.binary_join_element_wise(cells[-1], "", "\n")
     lines = pa.ListArray.from_arrays([0, len(cells[0])], pc.binary_join_element_wise(*cells, ","))
     file.write(pc.binary_join(lines, "")[0].as_buffer())
 
 
-def _named_sets(flags: Flags, names: Sequence[str]) -> Column:
-    rows, which = np.flatnonzero(flags.any(axis=1)), np.zeros(len(flags), np.int64)
+def _named_sets(flags: Flags, has_any: Flags, names: Sequence[str]) -> Column:
+    rows, which = np.flatnonzero(has_any), np.zeros(len(flags), np.int64)
     sets, inverse = np.unique(flags[rows], axis=0, return_inverse=True)
     which[rows] = 1 + inverse.ravel()
     return pa.array(["", *(text_cell("|".join(np.array(names)[chosen])) for chosen in sets)]).take(

@@ -24,6 +24,12 @@ def model_values(detector: Detector, table: Table) -> Floats:
     return Codes(detector.spec).blank(values) if detector.spec.codes else values
 
 
+def _to_push(detector: Detector, table: Table) -> Floats:
+    """Without a copy, where the table is in the model's order already."""
+    is_ready = table.names == detector.channels and not table.states
+    return table.values if is_ready else model_values(detector, table)
+
+
 def score_table(detector: Detector, table: Table, notify: Notify) -> Result:
     scoring = Scoring(detector, notify)
     ((_, result),) = scoring.run([table])
@@ -38,7 +44,7 @@ def score_tables(
     while first < len(tables):
         cells = np.cumsum([own.values.size for own in tables[first:]])
         some = tables[first : first + max(1, int(cells.searchsorted(CELLS_TOGETHER)))]
-        values = [model_values(detector, own) for own in some]
+        values = [_to_push(detector, own) for own in some]
         results = detector.score_each(values, [own.times_s for own in some])
         for pair in zip(some, results, strict=True):
             yield (scoring := Scoring(detector, notify)), scoring.account([pair])
@@ -62,7 +68,7 @@ class Scoring:
         detector, stream = self.detector, self.detector.stream(history_rows=0)
         in_thread = detector.scorer.threads > 1
         count = BLOCKS_AHEAD if in_thread else 1
-        pairs = ((own, model_values(detector, own)) for own in blocks)
+        pairs = ((own, _to_push(detector, own)) for own in blocks)
         with closing(ahead(pairs, count, in_thread=in_thread)) as read:
             results = ((own, stream.push(values, own.times_s)) for own, values in read)
             yield from ahead(results, count, in_thread=in_thread)

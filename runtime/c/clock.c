@@ -139,6 +139,8 @@ static void take_plain(calad_stream *s, const double *row) {
 static int take_row(calad_stream *s, tick *next) {
     cursor *at = &s->at;
     const double *row = at->rows->values + (at->offset + at->next_row++) * s->model->n.channels;
+    const size_t row_bytes = s->model->n.channels * sizeof *row;
+    fetch(row, ROWS_AHEAD * row_bytes, row_bytes);
     at->has_begun = 0;
     s->now->tick += at->is_gap ? at->steps : at->steps > 0;
     next->restarts = at->is_gap;

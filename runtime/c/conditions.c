@@ -24,9 +24,11 @@ static double size_of(const calad_stream *s, int32_t signal) {
 static double weight_of(const calad_stream *s, int32_t signal, int32_t c) {
     const calad_model *m = s->model;
     double sum = 0;
-    for (int32_t i = s->signals[signal].first_term; i < s->signals[signal].end_term; i++)
-        if (m->terms[i].channel % m->n.channels == c || m->terms[i].partner == c)
-            sum += fabs(m->terms[i].weight);
+    for (int32_t i = s->signals[signal].first_term; i < s->signals[signal].end_term; i++) {
+        const term *t = &m->terms[i];
+        if (t->channel == c || t->channel == c + m->n.channels || t->partner == c)
+            sum += fabs(t->weight);
+    }
     return sum;
 }
 

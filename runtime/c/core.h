@@ -189,9 +189,20 @@ static inline double clip(double value, double low, double high) {
 
 #if defined(__GNUC__)
 #define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
+#define LANES_FOR(...) _Pragma("GCC unroll 1") for (__VA_ARGS__) /* unrolled, it stays scalar */
+#define PREFETCH(address) __builtin_prefetch((const void *)(address)) /* NOLINT */
 #else
 #define UNROLLED_FOR(...) for (__VA_ARGS__)
+#define LANES_FOR(...) for (__VA_ARGS__)
+#define PREFETCH(address) (void)(address)
 #endif
+
+/* Asks for memory that is needed soon, since a batch is too large to stay in the cache. It may lie
+ * past the end: that is harmless, and so the address is a mere number. */
+static inline void fetch(const void *first, size_t ahead_bytes, size_t bytes) {
+    for (size_t at = ahead_bytes; at < ahead_bytes + bytes; at += 64)
+        PREFETCH((uintptr_t)first + at);
+}
 
 /* Defines `name`, which runs `body` compiled for the widest vectors of the model's kernel. The
  * loops in it are plain enough for the compiler to vectorise, and give the same results either way.

@@ -5,7 +5,8 @@
 #include "stream.h"
 
 enum { MISSED_STEP_COST = 2 };
-enum { SUM, MOVED, MOVES }; /* the rows of `summary` */
+enum { AS_BEFORE, STRAIGHT, OF_ROUGHNESS, OF_ITSELF, BENT }; /* the forms of terms */
+enum { SUM, MOVED, MOVES };                                  /* the rows of `summary` */
 
 static void add_tick(double *restrict sum, double *restrict moved, const double *values,
                      const double *before, size_t channels) {
@@ -16,8 +17,8 @@ static void add_tick(double *restrict sum, double *restrict moved, const double 
 }
 
 /* So that each channel's ticks lie together, and a term's loop over them vectorises. */
-static void turn_over(double *restrict out, const calad_stream *s) {
-    const size_t channels = (size_t)s->model->n.channels, ticks = (size_t)s->model->pace.step_ticks;
+static void turn_over(double *restrict out, const calad_stream *s, size_t ticks) {
+    const size_t channels = (size_t)s->model->n.channels;
     for (size_t c = 0; c < channels; c++) {
         const double *values = s->values + c, centre = s->centre[c], gain = s->scale_gain[c];
         for (size_t i = 0; i < ticks; i++) *out++ = (values[i * channels] - centre) * gain;
@@ -42,10 +43,10 @@ static int count_news(calad_stream *s, size_t c) {
     return has_news;
 }
 
-/* Sets `means` and `measured`. Returns whether any monitored channel had news. */
-static int measure(calad_stream *s, findings step) {
+/* Sets `trusted` and `measured`. Returns whether any monitored channel had news. */
+static int measure(calad_stream *s, findings step, size_t ticks) {
     const calad_model *m = s->model;
-    const size_t channels = (size_t)m->n.channels, ticks = (size_t)m->pace.step_ticks;
+    const size_t channels = (size_t)m->n.channels;
     const double *newest = s->values + (ticks - 1) * channels, share = 1 / (double)ticks;
     double *sum = s->summary, *moved = sum + channels, *moves = moved + channels, activity = 0;
     double *level = s->measured, *roughness = level + channels, *stillness = roughness + channels;
@@ -66,8 +67,7 @@ static int measure(calad_stream *s, findings step) {
         const double mean = (sum[c] * share - s->centre[c]) * s->scale_gain[c];
         has_news |= is_news && m->is_monitored[c] > 0;
         activity += smaller(fabs(sum[c] * share) * s->size_gain[c], 1);
-        s->means[c] = mean;
-        s->is_trusted[c] = s->manners[c].low <= mean && mean <= s->manners[c].high;
+        s->trusted[c] = s->manners[c].low <= mean && mean <= s->manners[c].high ? mean : NAN;
         level[c] = is_news ? mean : NAN;
         roughness[c] = 1 + motion * s->motion_gain[c];
         stillness[c] = 0 * motion + (motion == 0 && newest[c] != s->manners[c].rest);
@@ -82,61 +82,83 @@ static int measure(calad_stream *s, findings step) {
 }
 
 /* Of clip(values) * factors, with four sums that need not wait for each other. */
-static double bent_sum(const double *values, const double *factors, const term *t, size_t count) {
+static double bent_mean(const double *values, const double *factors, const term *t, size_t count) {
     const double low = t->low, high = t->high;
     double sums[4] = {0, 0, 0, 0};
     size_t at = 0;
     for (; at + 4 <= count; at += 4)
-        for (size_t i = 0; i < 4; i++) sums[i] += clip(values[at + i], low, high) * factors[at + i];
+        LANES_FOR (size_t i = 0; i < 4; i++)
+            sums[i] += clip(values[at + i], low, high) * factors[at + i];
     for (; at < count; at++) sums[0] += clip(values[at], low, high) * factors[at];
-    return sums[0] + sums[2] + (sums[1] + sums[3]);
+    return (sums[0] + sums[2] + (sums[1] + sums[3])) * (1 / (double)count);
 }
 
-/* The step's mean of clip(channel, low, high) * partner, or NaN if an input is unknown. */
-static double shape_of(const calad_stream *s, const double *by_channel, const term *t,
-                       const signal_spec *of) {
+static flag form_of(const calad_model *m, const signal_spec *of, const term *t) {
+    if (t > m->terms + of->first_term && t->channel == t[-1].channel &&
+        t->partner == t[-1].partner && t->low == t[-1].low && t->high == t[-1].high)
+        return AS_BEFORE;
+    if (t->channel >= m->n.channels) return OF_ROUGHNESS;
+    if (t->channel == of->target && of->kind == LEVEL) return OF_ITSELF;
+    return t->partner == NONE && t->low <= -UNBOUNDED && t->high >= UNBOUNDED ? STRAIGHT : BENT;
+}
+
+void calad_find_forms(calad_stream *s) {
+    for (const signal_spec *own = s->signals; own < s->signals + s->model->signal_count; own++)
+        for (int32_t j = own->first_term; j < own->end_term; j++)
+            s->forms[j] = form_of(s->model, own, &s->model->terms[j]);
+}
+
+/* Moves the signal's lagged values on. Returns the sum of its terms, or NaN if one is unknown. */
+static double sum_terms(double *restrict lagged, const calad_stream *s, const signal_spec *own,
+                        const double *by_channel, size_t ticks) {
     static const double ones[MOST_STEP_TICKS] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
-    const size_t c = (size_t)t->channel, ticks = (size_t)s->model->pace.step_ticks;
-    if (t->channel >= s->model->n.channels)
-        return clip(s->measured[c], t->low, t->high); /* rough */
-    if (!s->is_trusted[c] && !(t->channel == of->target && of->kind == LEVEL)) return NAN;
-    if (t->partner != NONE && !s->is_trusted[t->partner]) return NAN;
-    if (t->partner == NONE && t->low <= -UNBOUNDED && t->high >= UNBOUNDED && s->is_trusted[c])
-        return s->means[c];
-    const double *factors = t->partner == NONE ? ones : by_channel + t->partner * ticks;
-    return bent_sum(by_channel + c * ticks, factors, t, ticks) * (1 / (double)ticks);
-}
-
-static int is_same_shape(const term *a, const term *b) {
-    return a->channel == b->channel && a->partner == b->partner && a->low == b->low &&
-           a->high == b->high;
-}
-
-static void expect(calad_stream *s, double *by_channel, findings step) {
-    const calad_model *m = s->model;
-    const int has_news = measure(s, step);
-    turn_over(by_channel, s);
-    for (int32_t i = 0; i < m->signal_count; i++) {
-        const signal_spec *own = &s->signals[i];
-        double sum = 0, shape = 0;
-        int is_blind = 0;
-        for (int32_t j = own->first_term; j < own->end_term; j++) {
-            const term *t = &m->terms[j];
-            if (j == own->first_term || !is_same_shape(t, t - 1))
-                shape = shape_of(s, by_channel, t, own);
-            is_blind |= isnan(shape) != 0;
-            if (!isnan(shape)) s->lagged[j] += t->rate * (shape - t->centre - s->lagged[j]);
-            sum += t->weight * s->lagged[j];
+    const double *trusted = s->trusted;
+    double sum = 0, shape = 0; /* the step's mean of clip(channel, low, high) * partner */
+    for (int32_t j = own->first_term; j < own->end_term; j++) {
+        const term *t = &s->model->terms[j];
+        const flag form = s->forms[j];
+        if (form == STRAIGHT) {
+            shape = trusted[t->channel];
+        } else if (form == OF_ROUGHNESS) {
+            shape = clip(s->measured[t->channel], t->low, t->high);
+        } else if (form != AS_BEFORE) {
+            const double *factors = t->partner == NONE ? ones : by_channel + t->partner * ticks;
+            shape = bent_mean(by_channel + t->channel * ticks, factors, t, ticks);
+            if (form == BENT && isnan(trusted[t->channel])) shape = NAN;
+            if (t->partner != NONE && isnan(trusted[t->partner])) shape = NAN;
         }
-        step.expected[i] = own->bias + sum;
-        double deviation = s->measured[own->kind * m->n.channels + own->target] - step.expected[i];
-        if (s->unwraps && circle_of(s, own) > 0)
-            deviation -= circle_of(s, own) * floor(deviation / circle_of(s, own) + 0.5);
-        step.deviation[i] = is_blind || s->wait_steps[i] > 0 ? NAN : deviation;
-        const int has_missed = (is_blind || !has_news) && !m->pace.pauses_often;
-        const int64_t change = has_missed ? MISSED_STEP_COST : -(s->wait_steps[i] > 0);
-        s->wait_steps[i] = least_of_2(s->wait_steps[i] + change, s->settle_steps[i]);
+        const double moved = lagged[j] + t->rate * (shape - t->centre - lagged[j]);
+        if (!isnan(shape)) lagged[j] = moved;
+        sum += t->weight * moved;
     }
+    return sum;
+}
+
+static void count_down(int64_t *restrict wait_steps, double *restrict deviation,
+                       const double *expected, const calad_stream *s, int has_news) {
+    const int64_t *settle_steps = s->settle_steps, waits = !s->model->pace.pauses_often;
+    for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
+        const int64_t has_missed = waits & ((expected[i] != expected[i]) | !has_news);
+        const int64_t change = has_missed ? MISSED_STEP_COST : -(int64_t)(wait_steps[i] > 0);
+        deviation[i] = wait_steps[i] > 0 ? NAN : deviation[i];
+        wait_steps[i] = least_of_2(wait_steps[i] + change, settle_steps[i]);
+    }
+}
+
+static void expect(calad_stream *s, double *by_channel, findings step, size_t ticks) {
+    const size_t channels = (size_t)s->model->n.channels, count = (size_t)s->model->signal_count;
+    const int has_news = measure(s, step, ticks);
+    turn_over(by_channel, s, ticks);
+    for (size_t i = 0; i < count; i++) {
+        const signal_spec *own = &s->signals[i];
+        step.expected[i] = own->bias + sum_terms(s->lagged, s, own, by_channel, ticks);
+        step.deviation[i] = s->measured[own->kind * channels + own->target] - step.expected[i];
+    }
+    for (size_t i = 0; s->unwraps && i < count; i++) {
+        const double circle = circle_of(s, &s->signals[i]);
+        if (circle > 0) step.deviation[i] -= circle * floor(step.deviation[i] / circle + 0.5);
+    }
+    count_down(s->wait_steps, step.deviation, step.expected, s, has_news);
 }
 
 /* Takes the block's next tick into its step. */
@@ -148,7 +170,14 @@ static void gather(calad_stream *s, block *b, const tick *t) {
     copy_flags(s->is_new + place * channels, t->is_new, channels, 1);
     if (t->restarts && !m->pace.pauses_often) /* nobody knows what the lagged values have done */
         memcpy(s->wait_steps, s->settle_steps, m->signal_count * sizeof *s->wait_steps);
-    if (place + 1 == ticks) expect(s, b->by_channel, step_at(m, b, b->count / ticks));
+    const findings step = step_at(m, b, b->count / ticks);
+    const size_t share_bytes = step_numbers(m) * sizeof(double) / MOST_STEP_TICKS;
+    fetch(step.expected, place * share_bytes, share_bytes);
+    if (place + 1 < ticks) return;
+    if (ticks == MOST_STEP_TICKS) /* as a constant, it unrolls the loops */
+        expect(s, b->by_channel, step, MOST_STEP_TICKS);
+    else
+        expect(s, b->by_channel, step, ticks);
 }
 
 WIDEST(calad_gather, gather, s->model, (calad_stream * s, block *b, const tick *t), (s, b, t))

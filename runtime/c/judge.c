@@ -54,12 +54,17 @@ static void step(calad_stream *s, moment now) {
 static void judge(calad_stream *s, const block *b, const float *score, const float *contribution) {
     const size_t channels = (size_t)s->model->n.channels;
     const int64_t step_ticks = s->model->pace.step_ticks;
+    const size_t row_bytes = channels * sizeof *contribution;
+    const size_t share_bytes = step_numbers(s->model) * sizeof(double) / MOST_STEP_TICKS;
     const float *latest = s->contribution;
     const flag *stale = s->stale;
     numbers *now = s->now;
     int64_t ticks_to_step = step_ticks - now->ticks % step_ticks;
     for (size_t i = 0, steps = 0; i < b->count; i++) {
         const tick *t = &b->ticks[i];
+        fetch(contribution, (i + ROWS_AHEAD) * row_bytes, row_bytes);
+        fetch(step_at(s->model, b, steps).expected,
+              (size_t)(step_ticks - ticks_to_step) * share_bytes, share_bytes);
         tell_rows(s, t->row, latest, stale);
         latest = t->is_blind ? s->no_blame : contribution + i * channels;
         stale = t->stale;

@@ -142,13 +142,24 @@ static void compare(double *restrict beyond, double *restrict usual, const calad
     }
 }
 
+/* Returns whether any signal is out. */
+static int find_calm(double *restrict calm, double *restrict beyond, const calad_stream *s) {
+    const double *deviation = s->step.deviation;
+    const int64_t *horizon = s->horizon;
+    int64_t is_out = 0;
+    for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
+        calm[i] = ((deviation[i] == deviation[i]) & (horizon[i] == NONE)) ? 1 : 0;
+        beyond[i] = NONE;
+        is_out |= horizon[i] != NONE;
+    }
+    return is_out != 0;
+}
+
 static void watch(calad_stream *s) {
     const int32_t count = s->model->signal_count, horizons = s->model->pace.horizons;
-    for (int32_t i = 0; i < count; i++) {
-        s->calm[i] = !isnan(s->step.deviation[i]) && s->horizon[i] == NONE;
-        s->beyond[i] = NONE;
-        if (s->horizon[i] != NONE && !isnan(s->step.deviation[i])) follow(s, i);
-    }
+    if (find_calm(s->calm, s->beyond, s))
+        for (int32_t i = 0; i < count; i++)
+            if (s->horizon[i] != NONE && !isnan(s->step.deviation[i])) follow(s, i);
     for (int32_t h = 0; h < horizons; h++)
         average(s->averages + place(s, h, 0), s, 1 / horizon_steps(h));
     for (int32_t h = horizons - 1; h >= 0; h--)

@@ -101,6 +101,7 @@ calad_status calad_stream_open(const calad_model *model, const calad_options *op
     s->follows = own == 0 && (given.is_fixed < 0 || (!given.is_fixed && saved->is_fixed == 0));
     memset(s->no_blame, 0, model->n.channels * sizeof *s->no_blame);
     take_tables(s);
+    calad_find_forms(s);
     calad_start_afresh(s);
     *stream = s;
     return CALAD_OK;

@@ -6,6 +6,7 @@
 
 #include "core.h"
 
+#define ROWS_AHEAD 16 /* see `fetch` */
 #define RELEASE 0.7
 #define MOST_LEARNT 3.0
 #define NEVER (-((int64_t)1 << 60))
@@ -113,9 +114,9 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(double, motion_gain, "", C)                                                                  \
     X(double, size_gain, "", C)                                                                    \
     X(float, no_blame, "", C)                                                                      \
-    X(flag, is_trusted, "", C)                                                                     \
+    X(flag, forms, "", m->n.terms)                                                                 \
     X(double, summary, "", 3 * C)                                                                  \
-    X(double, means, "", C)                                                                        \
+    X(double, trusted, "", C)                                                                      \
     X(double, measured, "", SIGNAL_KINDS *C)                                                       \
     X(double, calm, "", S)                                                                         \
     X(double, beyond, "", S)                                                                       \
@@ -237,6 +238,7 @@ BOUND void calad_judge_blocks(calad_stream *const *streams, const void *memory, 
                               const float *score, const float *contribution);
 
 /* What the parts ask of each other */
+void calad_find_forms(calad_stream *s);
 void calad_window_resume(calad_stream *s);
 void calad_thresholds_resume(calad_stream *s);
 void calad_conditions_resume(calad_stream *s);

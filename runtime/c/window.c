@@ -88,6 +88,8 @@ static int place(calad_stream *s, block *b, tick t) {
     t.has_news = (flag)has_news(m, &t);
     if (t.is_new || !s->is_whole || t.restarts)
         find_stale(s, &t, b->stale + at, t.restarts && is_warming);
+    const size_t row_bytes = channels * sizeof *b->series; /* of the next block, and its lead */
+    fetch(b->series + 2 * at, (b->capacity + m->n.window - 1) * row_bytes, 2 * row_bytes);
     narrow(b->series + (m->n.window - 1) * channels + at, t.values, b->origin, channels);
     calad_gather(s, b, &t);
     b->ticks[b->count++] = t;

@@ -13,6 +13,8 @@ from calad_runtime import Detector
 from servers import free_port, wait_for
 from support import as_csv, faulty_pump, package, pump
 
+GPUS = "CUDA_VISIBLE_DEVICES"
+
 
 @pytest.fixture
 def pumps(tmp_path):
@@ -59,6 +61,7 @@ def test_ray_gives_the_local_models_although_a_worker_is_killed(
     home = tmp_path_factory.mktemp("home")
     (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
     monkeypatch.setenv("HOME", str(home))
+    monkeypatch.setenv(GPUS, "0,1")
     port, client_port, killed = free_port(), free_port(), []
     start = [
         Path(sys.executable).with_name("ray"),
@@ -89,6 +92,8 @@ def test_ray_gives_the_local_models_although_a_worker_is_killed(
     train = ("train", "--each", pumps, "--max-steps", 20)
     try:
         wait_for(lambda: "runtime started" in log.read_text())
+        seen = Runner(ray_address=f"127.0.0.1:{port}", device="auto").run(os.getenv, [GPUS])
+        assert list(seen) == [(GPUS, "")]
         threading.Thread(target=kill_one, daemon=True).start()
         cli(*train, "-o", "node", "--ray", f"127.0.0.1:{port}")
         cli(*train, "-o", "client", "--ray", f"ray://127.0.0.1:{client_port}")

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -11,7 +12,8 @@ from sklearn.base import clone
 
 from calad_edge import CALAD
 from calad_runtime import Detector
-from support import CHANNELS, V1, as_csv, clock_s, faulty_pump, pump, shared
+from machine import TURBINE_CHANNELS, V3, turbine
+from support import CHANNELS, V1, as_csv, clock_s, compiled_core, faulty_pump, pump, shared
 
 
 @pytest.fixture
@@ -218,3 +220,31 @@ def test_raw_skab_files_train_and_score_as_they_are(cli):
         archive.extractall()
     assert "8 channel(s)" in cli("train", "anomaly-free", "valve2").out
     assert json.loads(cli("evaluate", "other/5.csv", "--json").out)["events_found"] == 1
+
+
+@pytest.mark.parametrize("by", [[], ["--by", "unit"]], ids=["one machine", "by"])
+def test_a_gpu_and_threads_write_the_same_scores_and_auto_leaves_small_input_to_the_cpu(
+    cli, trt, tmp_path, monkeypatch, by
+):
+    compiled_core()
+    monkeypatch.setattr("calad_edge.data.reading.sources.BLOCK_CELLS", 1)
+    model = shutil.copytree(V3 / "model", tmp_path / "model")
+    cli("export", "--max-streams", 32, "--max-windows", 32)
+    tables = [
+        pd.DataFrame(turbine(rows, seed), columns=TURBINE_CHANNELS).assign(
+            time=clock_s(rows) + seed, **({"unit": f"u{seed}"} if by else {})
+        )
+        for seed, rows in enumerate([*range(100, 112), 150] if by else [3500])
+    ]
+    pd.concat(tables).to_parquet("data.parquet", index=False)
+    assert "native backend" in cli("score", model, "data.parquet", "-o", "a.csv", *by).err
+    assert not trt._builds
+    for threads in ([], ["--threads", 1]):
+        cli("score", model, "data.parquet", "-o", "b.csv", "--backend=tensorrt", *threads, *by)
+        found, expected = (pd.read_csv(f"{own}.csv").filter(regex="^(?!top)") for own in "ba")
+        pd.testing.assert_frame_equal(found, expected, atol=2e-3, rtol=2e-3)
+    if by:
+        runs = [kind for kind, _ in trt._cuda.log].count("compute")
+        Detector.load(model, "tensorrt").close()
+        of_self_test = [kind for kind, _ in trt._cuda.log].count("compute") - runs
+        assert runs - 2 * of_self_test == 2 * 2  # 53 blocks of 13 machines in 2 batches, twice

@@ -6,14 +6,19 @@ import sys
 import numpy as np
 import onnx
 import pytest
+import torch
 from onnx.helper import make_node
 
 from calad_edge import CALAD
 from calad_edge.fleet import runner
-from calad_runtime import BackendError, Profile
+from calad_edge.model import devices, trained
+from calad_runtime import BackendError, InputError, Profile
 from calad_runtime.backends.onnx_runtime import OnnxRuntime
+from calad_runtime.model import self_test
 from calad_runtime.model.onnx_file import read_model
 from support import V1
+
+MEAN_TOLERANCE = self_test.MEAN_TOLERANCE["fp32"]
 
 
 def in_tf32(data):
@@ -36,7 +41,7 @@ def in_tf32(data):
 
 
 @pytest.mark.parametrize("profile", [Profile(1, 16), Profile(96, 96)])
-def test_the_self_test_refuses_tf32(tmp_path, profile):
+def test_the_self_test_refuses_tf32(tmp_path, profile, monkeypatch):
     """The signal is calm at first, and has its large patterns later."""
     steps = np.where(np.arange(3000) % 700 > 600, 50, 0)[:, None] * [1, -2]
     values = steps + np.random.default_rng(0).normal(0, 0.05, steps.shape)
@@ -44,7 +49,9 @@ def test_the_self_test_refuses_tf32(tmp_path, profile):
         model = read_model(folder)
         honest, rounding = OnnxRuntime(model.data), OnnxRuntime(in_tf32(model.data))
         honest.profile = rounding.profile = profile
-        assert model.self_test.check(honest, model.spec, "fp32") < 0.001
+        assert model.self_test.check(honest, model.spec, "fp32") < MEAN_TOLERANCE
+        monkeypatch.setitem(self_test.TOLERANCE, "fp32", 1)  # the mean alone does it, with room
+        monkeypatch.setitem(self_test.MEAN_TOLERANCE, "fp32", 3 * MEAN_TOLERANCE)
         with pytest.raises(BackendError, match="TF32"):
             model.self_test.check(rounding, model.spec, "fp32")
 
@@ -90,3 +97,19 @@ def test_few_workers_share_a_gpu(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     given = [{"device": "cpu"}, {"device": "auto"}, {"device": "cuda", "workers": 5}]
     assert [runner.Runner(**own).local_workers for own in given] == [64, 2, 5]
+
+
+def test_a_gpu_without_kernels_is_passed_over_and_its_errors_are_explained(monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available\nMore lines")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.cuda, "is_available", lambda: True)
+        patch.setattr(torch, "ones", fail)
+        assert devices.choose_device("auto", (said := []).append).type == "cpu"
+        assert "no kernel image" in said[0]
+        with pytest.raises(InputError, match=r"no kernel image.*--device cpu"):
+            devices.choose_device("cuda")
+    monkeypatch.setattr(trained, "fit_scorer", fail)
+    with pytest.raises(BackendError, match=r"failed on the GPU.*available\. .*--device cpu"):
+        CALAD(window=8).fit(np.random.default_rng(0).normal(size=(300, 2)))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from calad_edge.data.codes import find_codes
-from calad_edge.data.reading.api import read_recordings, read_table
+from calad_edge.data.reading.api import read_machines, read_recordings, read_table
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime import Detector, InputError
 from calad_runtime.sources.lines import LineParser
@@ -123,6 +123,13 @@ def test_a_channel_keeps_its_unit_from_file_to_file(tmp_path):
         saved(tmp_path, {"power": [f"{own} {unit}" for own in FLOW]}, name)
     first, second = read_recordings([tmp_path])
     np.testing.assert_allclose(second.values, 1000 * first.values)
+
+
+def test_a_machines_channel_keeps_its_unit_from_file_to_file(tmp_path):
+    for name, unit in (("1.csv", "W"), ("2.csv", "kW")):
+        saved(tmp_path, {"pump": "a", "power": [f"{own} {unit}" for own in FLOW]}, name)
+    first, second = np.split(read_machines([tmp_path], ReadOptions(by="pump"))["a"].values, 2)
+    np.testing.assert_allclose(second, 1000 * first)
 
 
 def test_what_only_looks_like_units_stays_states_and_is_announced(tmp_path):

@@ -8,12 +8,19 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from c_stream import CStream, assert_as_python, assert_same_events, in_python, troubled
+from c_stream import (
+    CStream,
+    assert_as_python,
+    assert_same,
+    assert_same_events,
+    in_python,
+    irregular,
+    troubled,
+)
 from calad_runtime import BackendError, Detector
-from calad_runtime.engines.interface import Columns
 from calad_runtime.model.onnx_file import read_model
 from machine import V2, V3, fan, turbine
-from support import PERIOD_S, clock_s, compiled_core
+from support import compiled_core
 
 MODELS = {2: (read_model(V2 / "model"), fan), 3: (read_model(V3 / "model"), turbine)}
 ROWS = 3700
@@ -24,30 +31,9 @@ def _compiled():
     compiled_core()
 
 
-def irregular(rows, seed):
-    """Times that skip, repeat, step back and pause."""
-    odds = [0.97, 0.008, 0.008, 0.005, 0.003, 0.003, 0.003]
-    steps = np.random.default_rng(seed).choice([1, 0, 0.3, 3, -2, 20, 100], rows, p=odds)
-    return clock_s(1) + PERIOD_S * np.cumsum(steps)
-
-
 def pair(model, **options):
     """Both get the same scores, so they must agree exactly on what follows from them."""
     return Detector(model, backend="native", **options), in_python(model, None, "native", **options)
-
-
-def assert_same(found, expected):
-    for name in Columns._fields:
-        np.testing.assert_allclose(
-            *(np.concatenate([getattr(r, name) for r in own]) * 1.0 for own in (found, expected)),
-            rtol=2e-3,
-            atol=2e-3,
-            err_msg=name,
-        )
-    for name in ("opened", "events"):
-        assert_same_events(
-            *([e for r in own for e in getattr(r, name)] for own in (found, expected))
-        )
 
 
 @settings(max_examples=20, phases=[Phase.generate])  # to shrink would take minutes

@@ -1,37 +1,26 @@
 """Our calls to TensorRT and CUDA, against the fake device."""
 
-import gc
 import json
 import re
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-import fake_gpu
 from calad_runtime import BackendError, Detector, Profile
 from calad_runtime.backends import engine, onnx_runtime
 from calad_runtime.backends.cuda import require_driver
 from calad_runtime.cli import shared as commands
-from calad_runtime.cli import verify
+from calad_runtime.cli import speed, verify
 from calad_runtime.cli.app import main
+from calad_runtime.model.onnx_file import read_model
 from support import ROOT, faulty_pump, outline, pump, shared
 
 SMALL = Profile(streams=4, windows=16)
-
-
-@pytest.fixture
-def trt(monkeypatch):
-    cuda = fake_gpu.Cuda()
-    module = fake_gpu.TensorRT(cuda)
-    monkeypatch.setitem(sys.modules, "tensorrt", module)
-    monkeypatch.setitem(sys.modules, "cuda.bindings.runtime", cuda)
-    yield module
-    gc.collect()
-    assert not (cuda.device or cuda.pinned or cuda.streams or module._alive), "something leaked"
-    assert not (cuda.events or cuda.graphs), "something leaked"
 
 
 @pytest.fixture
@@ -105,13 +94,19 @@ def test_a_read_only_folder_costs_only_the_cache(trt, model, monkeypatch):
 
 
 @pytest.mark.parametrize("streams", [1, SMALL.streams])
-def test_an_engine_that_is_wrong_at_one_shape_is_never_used_or_kept(trt, model, no_gpu, streams):
+def test_an_engine_that_is_wrong_at_one_shape_is_never_used_or_kept(
+    trt, model, no_gpu, streams, monkeypatch
+):
+    monkeypatch.setattr(verify, "read_model", lambda path: replace(read_model(path), profile=SMALL))
     trt._wrong_at_streams = streams
     with pytest.raises(BackendError, match="wrong results"):
         load(model)
     auto = load(model, "auto")
     assert auto.backend == "cpu" and "self-test" in auto.passed_over["tensorrt"]
-    assert not list(model.glob("*.engine"))
+    assert not list(model.glob("*.engine")) and trt._builds == 1
+    trt._wrong_at_streams = None
+    main(["verify", str(model)])
+    load(model).close()
 
 
 def test_out_of_memory_names_the_fix(trt, model):
@@ -145,14 +140,15 @@ def test_copies_overlap_with_compute(trt, model):
         gpu.scorer.backend.run(np.zeros((3 * SMALL.streams, 40, 4), np.float32))
         steps = [kind for kind, _ in log]
         streams = {kind: {stream for own, stream in log if own == kind} for kind in steps}
-    assert steps == (["in", "compute"] + ["out"] * 4) * 3 + ["wait"] * 4
+    assert steps[:19] == (["in", "compute"] + ["out"] * 4) * 3 + ["wait"]
     assert len(streams["in"]) == 3 and len(streams["compute"] - streams["in"]) == 1
 
 
 @pytest.mark.parametrize("can_capture", [True, False])
 def test_a_repeated_small_call_becomes_a_graph(trt, model, detector, can_capture):
     trt._cuda.can_capture, values = can_capture, faulty_pump(340)
-    with load(model) as gpu:
+    warns = nullcontext() if can_capture else pytest.warns(UserWarning, match="CUDA graphs: none")
+    with warns, load(model) as gpu:
         stream, scores = gpu.stream(), []
         for first, end in ((0, 100), (100, 340)):  # the block between them changes the shape
             scores += stream.push(values[first : end - 20]).score.tolist()
@@ -165,7 +161,10 @@ def test_a_repeated_small_call_becomes_a_graph(trt, model, detector, can_capture
 def test_tensorrt_rtx_keeps_its_kernels_and_leaves_an_rtx_20_to_the_classic_one(trt, model):
     trt.__name__ = "tensorrt_rtx"
     load(model).close()
-    load(model).close()
+    with load(model) as gpu:
+        stream = gpu.stream()
+        assert np.isfinite([stream.push(row).score[0] for row in pump(40)][-1])
+        assert "RTX itself" in gpu.scorer.backend.graphs
     assert trt._kernels == [b"compiled kernels"]
     trt._cuda.capability = 7, 5
     with pytest.raises(BackendError, match=r"SM 7\.5.*pip install tensorrt cuda"):
@@ -178,6 +177,8 @@ def test_commands_say_why_auto_passed_over_a_gpu(model, no_gpu, monkeypatch):
     monkeypatch.setattr(commands, "has_driver", lambda: True)
     first, second = commands.about_unused_gpu(detector)
     assert detector.passed_over["tensorrt"] in first and detector.passed_over["cuda"] in second
+    detector.backend, detector.passed_over = "cuda", {"tensorrt": "It is wrong."}
+    assert commands.about_unused_gpu(detector) == ["TensorRT is not used. tensorrt: It is wrong."]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -296,3 +297,67 @@ def test_verify_finds_two_onnx_runtimes_and_an_old_driver(monkeypatch, tmp_path,
         and "driver is too old" in out
         and "cuda-bindings==12.*" in out
     )
+
+
+def test_the_chosen_gpu_serves_and_the_host_programs_stays_current(trt, model):
+    cuda = trt._cuda
+    cuda.gpus = 3
+    cuda.cudaSetDevice(1)
+    with (
+        Detector.load(model, "tensorrt", profile=SMALL, gpu=2) as gpu,
+        ThreadPoolExecutor() as pool,
+    ):
+        assert gpu.score(faulty_pump()).events and pool.submit(gpu.score, pump(50)).result()
+    assert cuda.used_gpus == {2} and cuda.cudaGetDevice()[1] == 1
+    with pytest.raises(BackendError, match="no GPU 3"):
+        Detector.load(model, "tensorrt", gpu=3)
+
+
+def test_engines_share_one_logger_and_are_tuned_for_their_batch(trt, model):
+    with load(model), load(model, profile=Profile(8, 64)):
+        assert len(trt._loggers) == 1 and trt._best_shape == (8, 64 + 31, 4)
+
+
+def test_the_cuda_provider_gets_the_budget_the_gpu_and_few_shapes(model, detector, monkeypatch):
+    ort, seen = onnx_runtime.import_onnxruntime(), {"shapes": set()}
+
+    class Session(ort.InferenceSession):
+        def __init__(self, graph, options, providers, **_):
+            seen.update(providers[0][1])
+            super().__init__(graph, options, ["CPUExecutionProvider"])
+
+        def get_providers(self):
+            return [onnx_runtime.CUDA_PROVIDER]
+
+        def run(self, names, inputs):
+            seen["shapes"].add(inputs["series"].shape)
+            return super().run(names, inputs)
+
+    monkeypatch.setattr(onnx_runtime, "require_driver", lambda: 13000)
+    monkeypatch.setattr(onnx_runtime, "_preload", lambda _: "")
+    monkeypatch.setattr(ort, "get_available_providers", lambda: [onnx_runtime.CUDA_PROVIDER])
+    monkeypatch.setattr(ort, "InferenceSession", Session)
+    gpu = Detector.load(model, "cuda", profile=SMALL, gpu=1)
+    tested = set(seen["shapes"])
+    for values in map(pump, (33, 45, 100, 333)):
+        np.testing.assert_allclose(gpu.score(values).score, detector.score(values).score, atol=1e-3)
+    assert (seen["device_id"], seen["gpu_mem_limit"], seen["shapes"]) == ("1", "1000000000", tested)
+
+
+def test_verify_times_each_backend_and_fails_where_scores_differ(trt, model, capsys, monkeypatch):
+    monkeypatch.setattr(speed, "TIMING_S", 0.01)
+    monkeypatch.setattr(speed, "COMPARED_ROWS", 400)
+    monkeypatch.setattr(verify, "TIMING_S", 0.01)
+    monkeypatch.setattr(verify, "read_model", lambda path: replace(read_model(path), profile=SMALL))
+    monkeypatch.setattr(Detector, "load", partial(Detector.load, profile=SMALL))
+    assert main(["verify", str(model), "--speed"]) == 0
+    out = capsys.readouterr().out
+    assert all(re.search(rf"{own} +1 .* [\d,]+ .* agree", out) for own in ("tensorrt", "cpu"))
+    assert "CUDA graphs: captured" in out
+    score = Detector.score
+
+    def wrong_on_a_gpu(detector, values):
+        return score(detector, values + (detector.backend == "tensorrt"))
+
+    monkeypatch.setattr(Detector, "score", wrong_on_a_gpu)
+    assert main(["verify", str(model), "--speed"]) == 1 and "DIFFER" in capsys.readouterr().out

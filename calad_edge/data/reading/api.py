@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -63,22 +64,27 @@ def read_machines(sources: Sequence[Any], options: ReadOptions) -> dict[str, Tab
         with explained(name_of(part)):
             grids = _split(open_grid(part, options), str(options.by))
         for machine, grid in grids.items():
-            found.setdefault(machine, []).append(
-                Reader(grid, options, f"{name_of(part)}, {machine}").table()
-            )
+            tables = found.setdefault(machine, [])
+            own = _with_units(options, tables)
+            tables.append(Reader(grid, own, f"{name_of(part)}, {machine}").table())
     return {
         machine: own[0] if len(own) == 1 else join(own, machine) for machine, own in found.items()
     }
 
 
 def _tables(parts: list[Any], options: ReadOptions) -> list[Table]:
-    """A channel keeps the unit that it has in the first file."""
-    tables = []
+    tables: list[Table] = []
     for part in parts:
-        tables.append(table := Reader(part, options).table())
-        units = (table.reading or {}).get("units", {})
-        options = replace(options, units={**units, **(options.units or {})})
+        tables.append(Reader(part, _with_units(options, tables)).table())
     return tables
+
+
+def _with_units(options: ReadOptions, earlier: list[Table]) -> ReadOptions:
+    """A channel keeps the unit that it has in the first file."""
+    units = ChainMap(
+        dict(options.units or {}), *((t.reading or {}).get("units", {}) for t in earlier)
+    )
+    return replace(options, units=dict(units)) if units else options
 
 
 def _split(grid: Grid, by: str) -> dict[str, Grid]:

@@ -107,9 +107,11 @@ class Reader:
             overruled = rows = 0
             for block in self._wide_blocks():
                 rows += len(block)
-                if held is not None and len(held):  # its last time may go on in this block
+                if held is not None and _may_go_on(held, block):
                     yield held[:-1]
                     block = stack([held[-1:], block])
+                elif held is not None and len(held):
+                    yield held
                 held, lost = one_row_per_time(block)
                 overruled += lost
             assert held is not None
@@ -497,6 +499,14 @@ class Reader:
             "long": [names[i] for i in (roles.tags[0], *roles.channels)] if roles.tags else None,
         }
         return {name: value for name, value in found.items() if value} or None
+
+
+def _may_go_on(before: Table, block: Table) -> bool:
+    """Whether the last time of the one may have more rows in the other, or later."""
+    if not (len(before) and len(block)):
+        return bool(len(before))
+    times_ns = before.times_ns, block.times_ns
+    return times_ns[0] is not None and times_ns[1] is not None and times_ns[0][-1] == times_ns[1][0]
 
 
 def _newest_first(times_ns: Ints) -> bool:

@@ -31,7 +31,7 @@ def time_backends(
         for threads in sorted({1, min(os.cpu_count() or 1, MOST_THREADS)}):
             start_s = time.perf_counter()
             with Detector.load(path, name, threads, gpu=gpu) as detector:
-                line = {
+                line: dict[str, Any] = {
                     "backend": name,
                     "threads": threads,
                     "load_s": time.perf_counter() - start_s,

@@ -85,8 +85,9 @@ def verify(
     for problem in found["problems"]:
         say(f"Problem: {problem}")
     if not found["problems"]:
+        where = FOR_LARGE * (found["auto"] in GPU_BACKENDS)
         say(
-            f'All is well. backend="auto" takes {found["auto"]}{FOR_LARGE * (found["auto"] in GPU_BACKENDS)}.'
+            f'All is well. backend="auto" takes {found["auto"]}{where}.'
             if model
             else "The installation shows no conflict. No backend was tested: give a model for that."
         )
@@ -166,15 +167,12 @@ def _try(name: str, model: ModelFile, path: Path, gpu: int) -> dict[str, Any]:
 def _described(backend: dict[str, Any]) -> str:
     if "error" in backend:
         return f"not usable. {backend['error']}"
-    graphs = f"; CUDA graphs: {backend['graphs']}" if backend.get("graphs") else ""
-    ratio = backend.get("times_one_cpu_core", 1)
+    ratio: float = backend.get("times_one_cpu_core", 1)
     return (
-        (
-            f"within {backend['deviation']:.3%} of the CPU results stored at export; one window in "
-            f"{backend['one_window_us']:,.0f} us; {backend['windows_per_s']:,.0f} windows/s in batches"
-        )
-        + ("" if ratio == 1 else f", {ratio:g} times one core's best")
-        + graphs
+        f"within {backend['deviation']:.3%} of the CPU results stored at export; one window in "
+        f"{backend['one_window_us']:,.0f} us; {backend['windows_per_s']:,.0f} windows/s in batches"
+        + f", {ratio:g} times one core's best" * (ratio != 1)
+        + f"; CUDA graphs: {backend['graphs']}" * bool(backend["graphs"])
     )
 
 
