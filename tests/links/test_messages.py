@@ -91,6 +91,10 @@ SENDERS = {
         ("b", {"time": ms - 50, "pressure": named["pressure"], "counter": named["counter"]}),
     ],
     "on change": on_change,
+    "one channel or several": lambda ms, named, _: [
+        ("up", {"time": ms, **{name: named[name] for name in part}})
+        for part in ([CHANNELS], [CHANNELS[:1], CHANNELS[1:]])[ms // 10_000 % 2]
+    ],
     "quality": with_a_bad_reading,
 }
 

@@ -78,3 +78,12 @@ def test_a_renamed_sender_takes_over_and_a_first_stray_holds_nothing(detector):
         except ValueError as error:
             assert "'new' is skipped" in str(error)
     np.testing.assert_array_equal(found[1:], np.r_[clock_s(20), clock_s(40)[27:]])
+
+
+@pytest.mark.parametrize("time_s", [1.8e16, -9e10, np.nan])
+def test_a_time_that_is_no_date_is_skipped(detector, replay, time_s):
+    values, times_s, events = replay
+    items = messages(values[:5], np.full(5, time_s)) + messages(values, times_s)
+    records = watched(detector, Replay(items, is_network=True))
+    assert outlined(own for own in records if own["type"] == "alarm_closed") == events
+    assert [own["total"] for own in records if own["type"] == "malformed"][-1] == 5

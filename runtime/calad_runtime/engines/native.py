@@ -111,14 +111,12 @@ class Compiled:
 
     def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Event]]:
         """Through buffers that the core knows, since each `address` costs as much as a copy."""
-        if not self._own_rows:
-            columns, news = self.advance(
-                row[None, None].astype(float), None if time_s is None else np.r_[time_s]
-            )
-            return columns.each(lambda own: own[0]), news
         self._row[:] = row
         if time_s is not None:
             self._time_s.value = time_s
+        if not self._own_rows:
+            news = self._walk([self._rows[time_s is not None]], [1])
+            return self._row_columns(bytearray(self._row_outputs)), news
         self._get_ready()
         rows = self._at_rows[time_s is not None]
         self._check(self._library.calad_push_rows(self._streams, 1, rows, self._at_helpers))

@@ -10,13 +10,14 @@ import numpy as np
 
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.detector import Detector
-from calad_runtime.model.inputs import number
+from calad_runtime.model.inputs import LATEST_S, number
 from calad_runtime.sources.dialect import Dialect
 from calad_runtime.sources.interface import Message
 from calad_runtime.sources.senders import Senders
 from calad_runtime.sources.timeline import Row, Timeline
 
 WAIT_S = 1.0  # for the rest of a row
+EARLIEST_S = -6e10  # no date lies before the year 1
 MOST_PENDING = 5000
 MOST_FILLED_TICKS = 100_000
 # Nothing has changed only once a gateway that gathers its changes would have sent them.
@@ -58,6 +59,8 @@ class Rows:
             if message.time is None or type(message.time) is float
             else self._dialect.time_s(message.time)
         )
+        if time_s is not None and not EARLIEST_S < time_s < LATEST_S:
+            raise ValueError(f"{time_s:g} s is out of range as a time")
         if message.age == "retained":
             return self._let_stand(values, given)
         if message.age == "repeat" and self.timeline.has_passed(time_s):
@@ -130,7 +133,8 @@ class Rows:
     def _go_on(self, admitted: list[Row]) -> list[Row]:
         rows = []
         for row in admitted:
-            for own in self._with_standing(row) if np.count_nonzero(self._stands) else [row]:
+            self._last = self._last if (stands := np.count_nonzero(self._stands)) else None
+            for own in self._with_standing(row) if stands else [row]:
                 self.timeline.note(own)
                 rows.append(own)
         return rows

@@ -21,8 +21,12 @@ class Senders:
         owners, credit, weight = self._owners, self._credit, len(places)
         if owners.count(sender) < len(owners):
             rivals = {owners[place]: place for place in places if owners[place] != sender}
-            for rival in rivals:
-                credit[rival] = credit.get(rival, 0) - weight
+            for rival in list(rivals):
+                if _is_same(rival, sender):
+                    credit[sender] = max(credit.get(sender, 0), credit.get(rival, 0))
+                    del rivals[rival]
+                else:
+                    credit[rival] = credit.get(rival, 0) - weight
             for rival, place in rivals.items():
                 if credit[rival] > 0:
                     raise ValueError(
@@ -35,3 +39,11 @@ class Senders:
                 credit = self._credit = {own: credit.get(own, 0) for own in owners}
         before = max(credit.get(sender, 0), 0)
         credit[sender] = max(before, min(before + 2 * weight, MOST_CREDIT * weight))
+
+
+def _is_same(one: str | None, other: str) -> bool:
+    """A message with a single channel adds that channel's path to its sender's name."""
+    if one is None:
+        return False
+    shorter, longer = sorted((one, other), key=len)
+    return not shorter or longer.startswith(f"{shorter} ")
