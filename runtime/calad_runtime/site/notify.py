@@ -42,7 +42,10 @@ def of_incidents(
     """A record for each incident that begins or ends. `told` has the events of the open ones."""
     after = {key: dict(events) for key, events in told.items()}
     for record in records:
-        key = record.get("machine"), record.get("incident_id") or record["id"]
+        key = (
+            record.get("machine"),
+            record.get("incident_id") or record.get("incident") or record["id"],
+        )
         if record.get("incident_goes_on") and key not in after:  # it was told before a restart
             continue
         after.setdefault(key, {})[record["id"]] = record
