@@ -26,6 +26,7 @@ GOOD = ENTRY.format("a", "model", "a.csv")
         (GOOD * 2, "2 machines have the name 'a'"),
         ('state = "s"\n' + GOOD + GOOD.replace('"a"', '"b"'), "2 machines have the state"),
         ('[[machine]]\nname = "a"\nmodel = "model"', "has no source"),
+        (ENTRY.format("", "model", "a.csv"), "has no name"),
         ('[[machine]]\nmodel = "x/{machine}"\nsource = "{machine}.csv"', "nothing fits"),
         (GOOD + ENTRY.format("b", "absent", "a.csv"), "b: There is no model"),
         (ENTRY.format("a", "model", "mqtt://127.0.0.1/plant#"), "no topic filter"),

@@ -111,7 +111,7 @@ def read_site(path: Path) -> Settings:
             "source",
             *["name"] * (PLACEHOLDER not in entry.get("model", "") + entry.get("source", "")),
         ]
-        if lacking := [key for key in needed if key not in entry]:
+        if lacking := [key for key in needed if not entry.get(key)]:
             raise InputError(f'{where} has no {lacking[0]}. Add {lacking[0]} = "...".')
         if "://" not in entry["source"] and entry["source"] != "-":
             entry["source"] = str(path.parent / entry["source"])
