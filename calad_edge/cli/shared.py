@@ -210,9 +210,10 @@ def _about_rows(data: str | int | None, model: Path) -> int | None:
 
     if not isinstance(data, str):
         return data
-    if not all(own.is_file() for own in find_files(data)):  # a pipe
+    files = find_files(data)
+    if not all(own.is_file() for own in files):  # a pipe
         return None
-    size_bytes = sum(own.stat().st_size for own in find_files(data))
+    size_bytes = sum(own.stat().st_size for own in files)
     return size_bytes // (LEAST_CELL_BYTES * len(read_model(model).spec.channels))
 
 

@@ -98,7 +98,8 @@ class Keeper:
             stored = None
         if isinstance(stored, dict):
             journal.resume(stored)
-            self.facts = {k: v for k, v in stored.items() if k not in journal.to_json()}
+            journals_own = journal.to_json()
+            self.facts = {k: v for k, v in stored.items() if k not in journals_own}
         elif stored is not None:
             self.facts = {"source": stored}
 
