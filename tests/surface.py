@@ -28,7 +28,10 @@ def commands():
         for flag in (f for p in command.params for f in (*p.opts, *p.secondary_opts)):
             if flag.startswith("-"):
                 yield f"flag calad-edge {name} {flag}"
-    for name in ("watch", "verify", "mark"):
+    with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
+        cli.main(["--help"])
+    for name in re.findall(r"(?m)^    ([a-z]+)\b", text.getvalue()):
+        yield f"command calad-runtime {name}"
         with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
             cli.main([name, "--help"])
         for flag in re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", text.getvalue()):
@@ -101,8 +104,29 @@ def graph(model):
             yield f"graph {side} {tensor.name} at {place}: {kind.elem_type}, {axes}-d"
 
 
+def site():
+    from calad_runtime.site import settings
+    from calad_runtime.site.pages import routes
+
+    keys = [*settings.SITE_KEYS, *(field.name for field in dataclasses.fields(settings.Machine))]
+    yield from (f"site key {key}" for key in keys)
+    yield from (f"route {path}" for path in (*routes.PAGES, *routes.ACTIONS))
+
+
+def c_header():
+    """Each function and struct as it is declared, and each constant's place in its enum."""
+    header = Path(calad_runtime.__file__).parents[1] / "c/calad.h"
+    text = " ".join(re.sub(r"(?s)/\*.*?\*/", "", header.read_text()).split())
+    yield from (f"c {found}" for found in re.findall(r"CALAD_API [\w *]+calad_\w+\(.*?\);", text))
+    yield from (f"c {found}" for found in re.findall(r"typedef struct \{.*?\} \w+;", text))
+    statuses = re.findall(r"X\((CALAD_\w+),", text)
+    for names in (statuses, *(own.split(",") for own in re.findall(r"enum \{(.*?)\}", text))):
+        yield from (f"c {name.strip()} at {place}" for place, name in enumerate(names))
+
+
 def surface(model):
-    return {*commands(), *calls(), *outputs(model), *metrics(model), *graph(model)}
+    parts = commands(), calls(), outputs(model), metrics(model), graph(model), site(), c_header()
+    return {line for part in parts for line in part}
 
 
 def has_name(line):

@@ -17,7 +17,7 @@ from c_stream import in_python
 from calad_edge.model.trained import Model
 from calad_runtime import Detector
 from calad_runtime.model.onnx_file import read_model
-from machine import V2, V3, fan, turbine
+from machine import TURBINE_CHANNELS, V2, V3, fan, turbine
 from support import V1, clock_s, faulty_pump, mixed_plant, outline
 
 RESULTS = np.load(V1 / "results.npz")
@@ -33,7 +33,7 @@ def assert_as_released(result, name):
 
 
 def released(name):
-    return {line for folder in (V1, V2) for line in (folder / name).read_text().splitlines()}
+    return {line for folder in (V1, V2, V3) for line in (folder / name).read_text().splitlines()}
 
 
 def test_nothing_of_the_released_surface_has_gone():
@@ -111,12 +111,24 @@ def test_a_later_format_exports_again_with_the_same_core(folder, machine, tmp_pa
     assert (tmp_path / "manifest.json").read_text() == (folder / "model/manifest.json").read_text()
 
 
-def test_an_estimator_of_format_2_scores_and_saves(tmp_path):
-    estimator = joblib.load(shutil.copy(V2 / "estimator.joblib", tmp_path))
+def test_a_groups_state_of_version_3_keeps_its_condition():
+    wear = {"flow": lambda x: 0.85 * x}
+    machines = np.stack([turbine(6000, n, wear=wear if n == 1 else None) for n in range(3)])
+    for opened in (Detector, in_python):
+        group = opened(read_model(V3 / "model")).streams(3, V3 / "group.state")
+        result = group.push(machines[:, 4005:], clock_s(6000)[4005:])
+        assert result.condition.mean(axis=1).tolist() == [0, 1, 0] and not result.opened
+        (event,) = group.open_events
+        assert (event.stream, event.start_row, event.channels[0]) == (1, 3055, "flow")
+
+
+@pytest.mark.parametrize("folder", [V2, V3], ids=["2", "3"])
+def test_a_later_estimator_scores_and_saves(folder, tmp_path):
+    estimator = joblib.load(shutil.copy(folder / "estimator.joblib", tmp_path))
     table = pd.DataFrame(fan(200, 3)[:, [1, 3]], columns=["speed", "flow"])
     saved = Detector.load(estimator.save(tmp_path / "model"))
     for scores in (estimator.decision_function(table), saved.score(table).score):
-        np.testing.assert_allclose(scores, np.loadtxt(V2 / "estimator.txt"), 2e-3, 2e-3)
+        np.testing.assert_allclose(scores, np.loadtxt(folder / "estimator.txt"), 2e-3, 2e-3)
 
 
 def test_a_released_site_resumes_and_closes_the_condition_that_it_had_told(tmp_path):
@@ -139,6 +151,19 @@ def test_a_released_site_resumes_and_closes_the_condition_that_it_had_told(tmp_p
     assert (
         closed["6c9086a6f243c72b"]["end_row"] > 4000 and "reason" not in closed["6c9086a6f243c72b"]
     )
+
+
+@pytest.mark.parametrize("kept", ["site", "recorded"])
+def test_a_site_of_version_3_closes_the_condition_that_it_had_told(tmp_path, kept):
+    site = shutil.copytree(V3 / kept, tmp_path / "site")
+    shutil.copytree(V3 / "model", site / "model")
+    table = pd.DataFrame(turbine(4000), clock_s(4000), TURBINE_CHANNELS)[1_700_032_000.0:]
+    command = [sys.executable, "-m", "calad_runtime", "watch", "--site", "site.toml"]
+    subprocess.run(command, cwd=site, input=table.to_csv(index_label="time"), text=True, check=True)
+    records = list(map(json.loads, (site / "events.jsonl").read_text().splitlines()))
+    alarms = [own for own in records if own["type"].startswith("alarm_")]
+    assert [own["type"] for own in alarms if own["id"] == "f4ee55fc98143bb2"] == ["alarm_closed"]
+    assert not any("reason" in own or own["type"] == "alarm_opened" for own in alarms)
 
 
 @pytest.mark.parametrize("command", ["", "train", "score", "export", "mark", "benchmark"])

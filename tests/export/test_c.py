@@ -239,10 +239,11 @@ def test_the_csharp_example_takes_times_and_saves(marked, installed, tmp_path):
     )
 
 
-def test_a_program_built_against_the_released_header_still_works(
-    sources, library, expected, tmp_path
+@pytest.mark.parametrize("released", [V2, V3], ids=["2", "3"])
+def test_a_program_built_against_a_released_header_still_works(
+    sources, library, expected, tmp_path, released
 ):
-    for path in (V2 / "c/calad.h", V2 / "c/example.c", *sources.glob("calad_model.*")):
+    for path in (released / "c/calad.h", released / "c/example.c", *sources.glob("calad_model.*")):
         shutil.copy(path, tmp_path)
     run(tool("gcc"), *STRICT, *tmp_path.glob("*.c"), library, "-lm", "-o", tmp_path / "example")
     lines, command = ROWS.splitlines(keepends=True), [tmp_path / "example", tmp_path / "state"]
