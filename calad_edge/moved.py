@@ -11,8 +11,8 @@ MOVED = {
         for name in ("drift", "plant", "quality", "reading", "table", "writing")
     },
     **{f"reading.{name}": f"data.reading.{name}" for name in READING.split()},
-    **{f"evidence.{name}": f"scorer.format1 scorer.{name}" for name in ("features", "patterns")},
-    **{f"evidence.{name}": "scorer.format1" for name in ("relations", "weighing")},
+    **{f"evidence.{name}": f"legacy.format1 scorer.{name}" for name in ("features", "patterns")},
+    **{f"evidence.{name}": "legacy.format1" for name in ("relations", "weighing")},
     **{name: f"model.{name}" for name in ("manifest", "scoring")},
     "config": "method.config model.options data.ticks",
     "evidence": "scorer",
@@ -24,5 +24,6 @@ MOVED = {
     "model": "model.trained",
     "prepare": "model.prepare data.channels data.messages data.ticks",
     "runner": "fleet.runner",
+    "scorer.format1": "legacy.format1",
 }
 ALIASES = Aliases("calad_edge", MOVED)

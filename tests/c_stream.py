@@ -177,7 +177,7 @@ def assert_same(found, expected):
             atol=2e-3,
             err_msg=name,
         )
-    for name in ("opened", "events"):
+    for name in ("opened", "raised", "events"):
         assert_same_events(
             *([e for r in own for e in getattr(r, name)] for own in (found, expected))
         )

@@ -34,6 +34,7 @@ CAPTIONS = {
     "false_alarms_per_1000_rows": "False alarms per 1,000 normal rows",
     "false_alarms_per_day": "False alarms per normal day",
 }
+MOST_CREDITED = 50  # --json has all
 
 
 @shared.reads_data
@@ -106,6 +107,17 @@ def _show(figures: dict[str, Any]) -> None:
             if figures[k] is not None
         ),
     )
+    if credited := figures["credited"]:
+        say("\nWhat each found fault was credited to. Check that the channel fits the fault.")
+        rows = (
+            (
+                each["start"] or f"row {each['start_row']:,}",
+                each["channel"] or "",
+                each["message"] or "",
+            )
+            for each in credited[:MOST_CREDITED]
+        )
+        shared.show_table(("fault", "channel", "event"), rows)
 
 
 def benchmark(

@@ -189,9 +189,12 @@ def _summarise(machine: str | None, scoring: "Scoring") -> None:
         f"{scoring.detector.backend} backend: "
         f"{_counted(scoring.events)}, {scoring.alarm_rows:,} rows in alarm."
     )
-    for number, event in enumerate(scoring.events, 1):
+    for number, event in sorted(enumerate(scoring.events, 1), key=lambda pair: -pair[1].rank):
         if event.kind == "condition" and event.is_open:
-            notify(f"Event {number}, a condition, is still open: {event.message}.")
+            notify(
+                f"Event {number}, a condition, is still open: {event.message}. "
+                f"Its priority is {event.priority}."
+            )
 
 
 @shared.reads_data

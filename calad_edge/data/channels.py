@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import ChainMap
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
@@ -12,6 +14,8 @@ from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table
 from calad_runtime.errors import InputError
 from calad_runtime.model.spec import plain
+
+UNIT_IN_NAME = re.compile(r"[\[(]\s*([^\[\]()\d\s][^\[\]()\s]{0,9})\s*[\])]\s*$")
 
 
 def matching(names: Sequence[str], patterns: Sequence[str], option: str) -> NDArray[np.bool_]:
@@ -107,3 +111,14 @@ def monitored_channels(
         notify("Every channel is a flag or a state, so they are monitored and not just context.")
         return allowed
     return monitored
+
+
+def units_of(names: Sequence[str], tables: Sequence[Table]) -> tuple[str, ...]:
+    """From the cells, a row of units, or the end of the name. Empty if no channel has one."""
+    given = ChainMap(*(dict(table.units) for table in tables))
+    named = (UNIT_IN_NAME.search(name) for name in names)
+    units = tuple(
+        given.get(name) or (found[1] if found else "")
+        for name, found in zip(names, named, strict=True)
+    )
+    return units if any(units) else ()

@@ -9,7 +9,7 @@ import numpy as np
 from calad_edge.data.channels import error_codes
 from calad_edge.data.codes import find_codes
 from calad_edge.data.drift import is_drifting
-from calad_edge.data.table import NANOSECONDS, Table, sampling_period_s
+from calad_edge.data.table import NANOSECONDS, Table, sampling_period_s, usual_pause_s
 from calad_edge.data.ticks import LEAST_WINDOWS, usual_window
 from calad_runtime.arrays import Floats
 from calad_runtime.engines.reference.codes import as_codes
@@ -38,12 +38,14 @@ def assess(table: Table) -> Quality:
     period_s, findings = sampling_period_s(table, range(len(table.names))), []
     if table.times_ns is not None and period_s:
         intervals_s = np.diff(table.times_ns) / NANOSECONDS
-        if gaps := int((intervals_s > 1.5 * period_s).sum()):
+        if pause_s := usual_pause_s(table, period_s):
+            findings.append(f"It pauses regularly. Up to {pause_s / 3600:.3g} h is no gap.")
+        if gaps := int((intervals_s > (pause_s or 1.5 * period_s)).sum()):
             after = np.datetime64(int(table.times_ns[intervals_s.argmax()]), "ns").astype("M8[s]")
             findings.append(
                 f"{gaps:,} gap(s); the longest is {intervals_s.max():g} s, after {after}. "
-                f"{int((intervals_s > window * period_s).sum()):,} are long enough to restart "
-                "the window."
+                f"{int((intervals_s > max(window * period_s, pause_s or 0)).sum()):,} are long "
+                "enough to restart the window."
             )
     if table.labels is not None:
         findings.append(f"{int(table.labels.sum()):,} row(s) are labelled anomalous.")

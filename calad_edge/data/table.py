@@ -15,6 +15,7 @@ from calad_runtime.model.inputs import SWITCH_WORDS
 from calad_runtime.model.spec import column_order, plain
 
 NANOSECONDS = 1_000_000_000
+PAUSE_PERIODS, LEAST_PAUSES, PAUSED_SHARE, PAUSE_MARGIN = 2.5, 5, 0.15, 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,7 @@ class Table:
     finds_codes: bool = True
     reading: dict[str, Any] | None = None  # how it was read, for `watch` to do the same
     constants: tuple[str, ...] = ()  # of text columns that hold one word throughout
+    units: Mapping[str, str] = field(default_factory=dict)  # where the source gave them
 
     def __len__(self) -> int:
         return len(self.values)
@@ -122,3 +124,16 @@ def sampling_period_s(table: Table, columns: Sequence[int]) -> float | None:
     enough = max(map(len, moments)) / 10  # a short burst of a rare channel sets no clock
     found = [usual_interval(m) for m in moments if len(m) > max(enough, 1)]
     return float(f"{min(filter(None, found)) / NANOSECONDS:.6g}") if any(found) else None
+
+
+def usual_pause_s(table: Table, period_s: float | None) -> float | None:
+    """The longest pause that belongs to the machine's life, such as a night or a weekend."""
+    if table.times_ns is None or not period_s:
+        return None
+    intervals_s = np.diff(table.times_ns) / NANOSECONDS
+    pauses_s = intervals_s[intervals_s > PAUSE_PERIODS * period_s]
+    is_habit = (
+        len(pauses_s) >= LEAST_PAUSES
+        and np.median(pauses_s) * len(pauses_s) > PAUSED_SHARE * intervals_s.sum()
+    )
+    return PAUSE_MARGIN * float(np.quantile(pauses_s, 0.95)) if is_habit else None

@@ -39,6 +39,7 @@ class TrainingData:
     gap_ticks: int | None = None
     angles: tuple[tuple[int, float], ...] = ()
     counters: tuple[int, ...] = ()
+    left_out_rows: int = 0  # labelled anomalous, or excluded
 
 
 def usual_window(rows: int) -> int:

@@ -46,6 +46,7 @@ EVENT_COLUMNS = (
     "incident",
     "learnt",
 )
+LATER_EVENT_COLUMNS = ("priority", "suspect", "unit")  # after `machine`, which keeps its place
 
 
 @contextmanager
@@ -148,7 +149,7 @@ def write_events(path: Path, events: Sequence[Event], *, zoned: bool) -> None:
 
 def write_records(path: Path, records: list[dict[str, Any]], *, has_machines: bool = False) -> None:
     """CSV or a JSON list if the name says so; otherwise JSON Lines."""
-    columns = (*EVENT_COLUMNS, *["machine"] * has_machines)
+    columns = (*EVENT_COLUMNS, *["machine"] * has_machines, *LATER_EVENT_COLUMNS)
     if path.suffix.lower() == ".csv":
         lines = [
             ",".join(columns),

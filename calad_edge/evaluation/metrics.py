@@ -10,8 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from sklearn.metrics import average_precision_score, precision_recall_curve
 
-from calad_runtime import Result
+from calad_runtime import Event, Result
 from calad_runtime.arrays import Flags, Floats, Ints
+from calad_runtime.model.inputs import iso
 
 PAPER_WINDOW_ROWS = 200
 GRACE_ROWS = 50  # for event_f1: alarms this close are one, and an alarm may be this late
@@ -70,6 +71,7 @@ def evaluate(truth: Flags, result: Result, times_s: Floats | None, window: int) 
         "f1": _ratio(200 * hits, 2 * hits + false + missed),
         "events_found": len(detections),
         "events_missed": len(faults) - len(detections),
+        "credited": [_credit(first, row, result.events, times_s) for first, row in detections],
         "median_delay_rows": float(np.median([row - first for first, row in detections]))
         if detections
         else None,
@@ -88,6 +90,20 @@ def evaluate(truth: Flags, result: Result, times_s: Floats | None, window: int) 
         "best_f1_tuned_on_these_labels": None
         if best_threshold is None
         else _f1(_confusion(truth, scored.score >= best_threshold)),
+    }
+
+
+def _credit(
+    first: int, row: int, events: Sequence[Event], times_s: Floats | None
+) -> dict[str, Any]:
+    """What found the fault that begins at `first`. Labels name no channel, so people must judge."""
+    showing = [event for event in events if event.start_row <= row <= event.end_row]
+    event = max(showing, key=lambda each: each.start_row, default=None)
+    return {
+        "start_row": int(first),
+        "start": None if times_s is None else iso(float(times_s[first]), zoned=False),
+        "channel": next(iter(event.channels), None) if event else None,
+        "message": event.message if event else None,
     }
 
 

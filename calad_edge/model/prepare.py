@@ -34,9 +34,11 @@ from calad_runtime.engines.reference.clock import Clock
 def prepare(
     tables: Sequence[Table], options: Options, notify: Notify
 ) -> tuple[TrainingData, Config]:
-    if left_out := sum(int(t.labels.sum()) for t in tables if t.labels is not None):
+    if left_out := _labelled_rows(tables):
         notify(f"{left_out:,} rows labelled anomalous are left out of training.")
-    tables = excluding(tables, options.exclude)
+    for stretch in options.exclude:
+        before, left_out = left_out, _labelled_rows(tables := excluding(tables, [stretch]))
+        notify(f"--exclude {stretch} leaves {left_out - before:,} rows out of training.")
     missing = {code for table in tables for code in table.missing}
     names = choose_channels(tables, options.ignore, notify)
     columns = [table.columns_of(names) for table in tables]
@@ -116,8 +118,13 @@ def prepare(
         gap_ticks=gap,
         angles=angles,
         counters=counters,
+        left_out_rows=left_out,
     )
     return data, config
+
+
+def _labelled_rows(tables: Sequence[Table]) -> int:
+    return sum(int(table.labels.sum()) for table in tables if table.labels is not None)
 
 
 def _codes(

@@ -10,6 +10,7 @@ import numpy as np
 
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
+from calad_edge.model.summary import duration
 from calad_runtime import Detector, Event, InputError, Result
 from calad_runtime.arrays import Floats
 from calad_runtime.backends.overlap import ahead
@@ -17,6 +18,7 @@ from calad_runtime.engines.reference.codes import Codes
 
 CELLS_TOGETHER = 10_000_000
 BLOCKS_AHEAD = 3
+SLOWER_WINDOWS = 4
 
 
 def model_values(detector: Detector, table: Table) -> Floats:
@@ -58,7 +60,7 @@ class Scoring:
         self.detector, self._notify = detector, notify
         self.events: list[Event] = []
         self.rows = self.alarm_rows = 0
-        self.zoned = False
+        self.zoned, self._slower_ticks = False, 0
 
     def run(self, blocks: Iterable[Table]) -> Iterator[tuple[Table, Result]]:
         """With threads, one reads and one scores while the caller writes."""
@@ -73,6 +75,7 @@ class Scoring:
             results = ((own, stream.push(values, own.times_s)) for own, values in read)
             yield from ahead(results, count, in_thread=in_thread)
         self.events += stream.open_events
+        self._slower_ticks = stream.slower_ticks
 
     def account(self, results: Iterable[tuple[Table, Result]]) -> Iterator[tuple[Table, Result]]:
         """Passes them on, and tells the user what they do not."""
@@ -108,6 +111,12 @@ class Scoring:
             if rows
         ]:
             self._notify(f"Stale, and left out of those scores: {listed(stale)}.")
+        if self._slower_ticks > SLOWER_WINDOWS * detector.window:
+            span = duration(self._slower_ticks * (detector.spec.period_s or 1))
+            self._notify(
+                f"The rate changed: for {span}, rows came slower than in training. Only larger "
+                "faults show there. If this lasts, retrain."
+            )
         if drift_rows and detector.spec.watched:
             self._notify(
                 f"On {drift_rows:,} rows a lasting alarm raised the threshold of its channels. "

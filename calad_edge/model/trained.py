@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
 
-from calad_edge.data.excluding import as_stretch
+from calad_edge.data.channels import units_of
 from calad_edge.data.messages import Notify
-from calad_edge.data.table import Table
-from calad_edge.data.ticks import TrainingData
+from calad_edge.data.table import Table, usual_pause_s
+from calad_edge.legacy.format1 import Format1Scorer
 from calad_edge.method.optimise import Progress, silent
+from calad_edge.model import advice
 from calad_edge.model.devices import (
     choose_device,
     explaining_gpu_errors,
@@ -34,7 +34,7 @@ from calad_edge.scorer.fitting import fit_scorer
 from calad_edge.scorer.module import ChannelScorer, Scorer
 from calad_edge.scorer.scaling import describe_channels, windows_of
 from calad_edge.scorer.tail import fit_budget
-from calad_edge.signals.learning import learn_signals
+from calad_edge.signals.learning import learn_watched
 from calad_export.c_model import pack_model
 from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.errors import InputError, ModelError
@@ -46,8 +46,6 @@ from calad_runtime.model.spec import Choices, Spec
 
 if TYPE_CHECKING:
     from calad_export.onnx_file import Exported
-
-MOST_TOLD = 10
 
 
 @dataclass(frozen=True)
@@ -62,10 +60,14 @@ class Model:
         device = choose_device(options.device, notify)
         data, config = prepare(tables, options, notify)
         with explaining_gpu_errors(), reproducibly(options.seed, device):
-            channels, signals, is_distrusted = describe_channels(data, config), None, None
+            channels = describe_channels(data, config)
+            signals = ranges = is_distrusted = None
             if config.weighs_evidence:
-                signals, is_distrusted, stretches = learn_signals(data, channels, progress)
-                _tell_distrust(stretches, data, tables[0], notify)
+                learnt, ranges, wear = learn_watched(data, channels, progress)
+                signals, is_distrusted, stretches = learnt
+                advice.tell_distrust(stretches, data, tables[0], notify)
+                advice.tell_wear(wear, signals, channels, data, tables[0], notify)
+                advice.suggest_context(data, notify)
             windows = windows_of(data, channels, config, device, is_distrusted)
             scorer, coefficients, relevant, later = fit_scorer(windows, channels, config, progress)
             budget = None
@@ -87,6 +89,9 @@ class Model:
                 threshold=float(scorer.threshold),
                 label_rule="threshold" if config.weighs_evidence else "argmax",
                 signals=signals,
+                ranges=ranges,
+                usual_pause_s=usual_pause_s(max(tables, key=len), data.period_s),
+                units=units_of(data.names, tables),
                 gap_ticks=data.gap_ticks,
                 angles=data.angles,
                 counters=data.counters,
@@ -101,7 +106,7 @@ class Model:
                 n for n, chosen in zip(data.names, relevant.tolist(), strict=True) if chosen
             ),
             format_version=FORMAT_VERSION,
-            training_rows=sum(map(len, tables)),
+            training_rows=sum(map(len, tables)) - data.left_out_rows,
             weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
         )
         return cls(manifest, scorer)
@@ -110,7 +115,8 @@ class Model:
     def load(cls, folder: Path) -> Model:
         manifest = read_manifest(folder)
         with torch.random.fork_rng(devices=[]), in_float32():
-            kind = ChannelScorer if manifest.spec.budget else Scorer
+            of_preset = Format1Scorer if manifest.config.weighs_evidence else Scorer
+            kind = ChannelScorer if manifest.spec.budget else of_preset
             scorer = kind(manifest.config, manifest.spec.channels, manifest.format_version)
         try:
             scorer.load_state_dict(safetensors.torch.load(manifest.read_weights(folder)))
@@ -162,22 +168,6 @@ class Model:
             gpu_memory_mb=gpu_memory_mb,
             fp16_part="network" if fp16 else None,
         )
-
-
-def _tell_distrust(
-    stretches: list[tuple[int, int, int]], data: TrainingData, table: Table, notify: Notify
-) -> None:
-    if not stretches:
-        return
-    stamps = np.concatenate(data.stamps)
-    longest = sorted(sorted(stretches, key=lambda own: own[0] - own[1])[:MOST_TOLD])
-    lines = [f"  {as_stretch(stamps[a], stamps[b], table)}  {data.names[c]}" for a, b, c in longest]
-    more = [f"  and {len(stretches) - MOST_TOLD} shorter ones"] * (len(stretches) > MOST_TOLD)
-    heading = (
-        f"Distrusted: {len(stretches)} stretch(es) look like faults or stops, and set no limit. "
-        "To leave out others, give --exclude START/END."
-    )
-    notify("\n".join([heading, *lines, *more]))
 
 
 def _weights(scorer: Scorer) -> bytes:

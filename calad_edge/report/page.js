@@ -88,7 +88,7 @@ function choose(index) {
     layout.annotations.push({ text: `<b>${asText(channel.name)}</b>`, xref: "paper", x: 0, yref: "paper", y: top,
       xanchor: "left", yanchor: "bottom", showarrow: false, font: { color: "#1c2733" } });
     return [["expected", GREEN, { dash: "dot", width: 1.6 }], ["measured", BLUE, {}]].map(([name, color, more]) => ({
-      ...line(name, x, unpack(channel[name]), color, more), yaxis: `y${axis}`, connectgaps: true,
+      ...line(name, x, unpack(channel[name]), color, more), yaxis: `y${axis}`, connectgaps: name === "measured",
       legendgroup: name, showlegend: i === 0 }));
   });
   Plotly.purge("channels");

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import base64
 import json
-from dataclasses import asdict, replace
+from collections import Counter
+from dataclasses import asdict
 from importlib import resources
 from typing import Any
 
@@ -20,9 +21,10 @@ from calad_edge.evaluation.metrics import stretches
 from calad_edge.model import summary
 from calad_edge.model.scoring import model_values
 from calad_edge.report.insight import Insight
-from calad_edge.report.ranking import Listed, anomalies_of, conditions_of, incidents_of, strength
+from calad_edge.report.ranking import Listed, anomalies_of, conditions_of, gravity, incidents_of
 from calad_runtime import Detector, Event, Result
 from calad_runtime.arrays import Floats, Ints
+from calad_runtime.engines.events import PRIORITIES
 from calad_runtime.model.onnx_file import ModelFile
 
 TIMELINE_BUCKETS = 50_000
@@ -41,7 +43,7 @@ def render(
     place = np.arange(len(table), dtype=np.float64) if times_s is None else 1000 * times_s
     insight = Insight(model, values, times_s)
     conditions, anomalies = conditions_of(result.events), anomalies_of(result.events)
-    foremost = [own for own in conditions if own.event.is_open][:1] or anomalies or conditions
+    worst = max(conditions + anomalies, key=gravity, default=None)
     kept = extremes(result.score[:, None], TIMELINE_BUCKETS)
     data = {
         "timed": times_s is not None,
@@ -57,7 +59,7 @@ def render(
             _condition(own.number, own.event, detector, place, insight) for own in conditions
         ]
         + [_event(own.number, own.event, detector, values, place, insight) for own in anomalies],
-        "strongest": max(foremost, key=strength).number if foremost else None,
+        "strongest": worst.number if worst else None,
         "relevance": sorted(
             zip(detector.channels, model.relevance, strict=True), key=lambda pair: -abs(pair[1])
         )[:15],
@@ -84,6 +86,9 @@ def render(
         ],
         sights=summary.sights(model.spec),
         alarm_share=result.label.mean(),
+        condition_share=result.condition.mean(),
+        worst=worst and _line(worst),
+        priorities=Counter(PRIORITIES[gravity(each)[0]] for each in incidents),
         blamed=[
             (name, blame.count(name))
             for name in sorted(dict.fromkeys(blame), key=blame.count, reverse=True)[:3]
@@ -137,7 +142,7 @@ def _event(
         "x": _packed(place[rows]),
         "channels": [
             {
-                "name": detector.channels[c],
+                "name": _titled(detector, c),
                 "measured": _packed(values[rows, c]),
                 "expected": _packed(expected[:, c]),
             }
@@ -150,25 +155,36 @@ def _condition(
     number: int, event: Event, detector: Detector, place: Floats, insight: Insight
 ) -> dict[str, Any]:
     """With as much of the time before it as it has lasted, and the gap as a panel of its own."""
-    steps, margin = insight.steps, max(16 * detector.window, event.end_row - event.start_row)
+    steps, margin = insight.steps, max(4 * detector.window, event.end_row - event.start_row)
     inside = np.flatnonzero(
         (steps.rows >= event.start_row - margin) & (steps.rows <= event.end_row + margin // 4)
     )
     columns = [detector.channels.index(name) for name in event.channels[: SHOWN_CHANNELS - 1]]
     shown = inside[extremes(steps.measured[inside][:, columns[:1]], CONDITION_POINTS)]
     measured, expected = steps.measured[shown], steps.expected[shown]
-    panels = [(detector.channels[c], measured[:, c], expected[:, c]) for c in columns]
+    note = "Expected is what the other channels say, as they did in training."
+    if event.signal == "plain":
+        expected[:, columns[0]] = event.expected
+        note = (
+            "For the first channel, the dotted line is where the usual range of its average ends."
+        )
+    panels = [(_titled(detector, c), measured[:, c], expected[:, c]) for c in columns]
     if np.isfinite(gap := measured[:, columns[0]] - expected[:, columns[0]]).any():
         panels.insert(1, (f"{event.channels[0]}: measured less expected", gap, np.zeros(len(gap))))
     return {
         "number": number,
-        "note": "Expected is what the other channels say, as they did in training.",
+        "note": note,
         "span": place[[event.start_row, event.end_row]].tolist(),
         "x": _packed(place[steps.rows[shown]]),
         "channels": [
             {"name": name, "measured": _packed(a), "expected": _packed(b)} for name, a, b in panels
         ],
     }
+
+
+def _titled(detector: Detector, column: int) -> str:
+    name, unit = detector.channels[column], detector.spec.unit_of(column)
+    return name if not unit or name.endswith(("]", ")")) else f"{name}, {unit}"
 
 
 def _trend(event: Event, detector: Detector, insight: Insight) -> str:
@@ -193,12 +209,7 @@ def _trend(event: Event, detector: Detector, insight: Insight) -> str:
 
 
 def _line(listed: Listed) -> dict[str, Any]:
-    every = [listed.event, *(event for _, event in listed.fellows)]
-    first, last = min(every, key=lambda e: e.start_row), max(every, key=lambda e: e.end_row)
-    event = replace(
-        listed.event, start_row=first.start_row, start_s=first.start_s, end_row=last.end_row,
-        end_s=last.end_s, is_open=any(own.is_open for own in every),
-    )  # fmt: skip
+    event = listed.event
     return asdict(event) | {
         "fellows": [number for number, _ in listed.fellows],
         "number": listed.number,
@@ -206,6 +217,7 @@ def _line(listed: Listed) -> dict[str, Any]:
         "start": _when(event.start_s, event.start_row),
         "length": _length(event),
         "message": event.message,
+        "priority": PRIORITIES[gravity(listed)[0]],
     }
 
 

@@ -25,23 +25,33 @@ def strength(listed: Listed) -> float:
     return listed.event.peak_score / listed.event.threshold
 
 
+def gravity(listed: Listed) -> tuple[int, bool, float]:
+    """The worst incident has the highest priority; of those, a condition; and of those, the one
+    that is largest for longest."""
+    events = [listed.event, *(event for _, event in listed.fellows)]
+    rows = listed.event.end_row - listed.event.start_row + 1
+    is_condition = listed.event.kind == "condition"
+    return max(event.rank for event in events), is_condition, rows * math.log1p(strength(listed))
+
+
 def incidents_of(events: Sequence[Event]) -> list[Listed]:
-    """A condition says more than an anomaly, and an open one more than one that is over."""
+    """A condition says more than an anomaly, and an urgent or open one more than others."""
     groups: dict[int, list[Listed]] = {}
     for number, event in enumerate(events, 1):
         groups.setdefault(event.incident or -number, []).append(Listed(number, event))
     found = []
     for group in groups.values():
-        lead = max(group, key=lambda own: (own.event.kind, own.event.is_open, strength(own)))
+        lead = max(
+            group, key=lambda own: (own.event.kind, own.event.rank, own.event.is_open, gravity(own))
+        )
         found.append(lead._replace(fellows=tuple(own[:2] for own in group if own is not lead)))
     return found
 
 
 def conditions_of(events: Sequence[Event]) -> list[Listed]:
-    """The incidents with a condition: the open ones first, and then in time order."""
+    """The incidents with a condition: the worst first."""
     found = [own for own in incidents_of(events) if own.event.kind == "condition"]
-    found = sorted(found, key=lambda own: (not own.event.is_open, -strength(own)))[:MOST_LISTED]
-    return sorted(found, key=lambda own: (not own.event.is_open, own.event.start_row))
+    return sorted(found, key=gravity, reverse=True)[:MOST_LISTED]
 
 
 def anomalies_of(events: Sequence[Event]) -> list[Listed]:
@@ -56,8 +66,8 @@ def anomalies_of(events: Sequence[Event]) -> list[Listed]:
     for group in alike.values():
         numbers = tuple(own.number for own in group)
         found += (
-            [max(group, key=strength)._replace(repeats=numbers)]
+            [max(group, key=gravity)._replace(repeats=numbers)]
             if len(group) >= LEAST_REPEATS
             else group
         )
-    return sorted(sorted(found, key=strength)[-MOST_LISTED:], key=lambda own: own.number)
+    return sorted(sorted(found, key=gravity)[-MOST_LISTED:], key=lambda own: own.number)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +20,6 @@ from calad_edge.scorer.evidence import (
     class_evidence,
     norm,
 )
-from calad_edge.scorer.format1 import Evidence
 from calad_export.c_model import MOST_READ
 from calad_runtime.model.onnx_file import FORMAT_VERSION
 from calad_runtime.model.spec import ABSENT_WINDOW_MEAN, Channel
@@ -39,7 +39,7 @@ class Seen(NamedTuple):
 
 
 class Scorer(nn.Module):
-    """The `paper` preset, and the default one of format 1. `ChannelScorer` builds on it."""
+    """The `paper` preset: scaling, windows and the network. `ChannelScorer` builds on it."""
 
     is_wide = False  # for pickles from before it
     centre: Tensor
@@ -82,7 +82,13 @@ class Scorer(nn.Module):
         self.register_buffer("example", torch.zeros(config.window, len(channels)))
 
     def _new_evidence(self, channels: int, monitored: list[int]) -> Any:
-        return Evidence(self.window, len(monitored))
+        return None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In pickles of format 1, this class also stands for the default preset."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if type(self) is Scorer and self.evidence is not None:
+            self.__class__ = import_module("calad_edge.legacy.format1").Format1Scorer
 
     def forward(self, series: Tensor) -> tuple[Tensor, ...]:
         """(streams, rows, channels) -> the graph's outputs, then the tensors that it only names."""
@@ -103,19 +109,12 @@ class Scorer(nn.Module):
 
     def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
         """For each window: the score's parts by kind, each monitored channel's blame, and more."""
-        windows, mean, present, _ = self._cut_and_scale(series)
+        windows, _, present, _ = self._cut_and_scale(series)
         seen = self._ask_network(windows)
-        probabilities, watched = seen.logits.softmax(1), self._watched(present)
-        if self.evidence is None:
-            parts, error = anomaly_score(probabilities)[:, None], (seen.error * watched)[:, 0]
-            # A floor, since the exporter would drop a tiny addend.
-            blame = parts * error / error.sum(1, keepdim=True).clamp(min=1e-12)
-        else:
-            recent = self._recent(windows, self.evidence.features.recent_rows)
-            jump = (recent[:, -1:] - self._watched(mean)).abs() * watched
-            whole = present.amin(2, keepdim=True)
-            parts, blame = self.evidence(recent, jump, watched, seen.error, seen.logits, whole)
-            probabilities = probabilities * whole[:, 0]
+        probabilities, error = seen.logits.softmax(1), (seen.error * self._watched(present))[:, 0]
+        parts = anomaly_score(probabilities)[:, None]
+        # A floor, since the exporter would drop a tiny addend.
+        blame = parts * error / error.sum(1, keepdim=True).clamp(min=1e-12)
         return parts, blame, probabilities, seen
 
     def _cut_and_scale(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -12,36 +12,41 @@ from calad_edge.data.ticks import TrainingData
 from calad_edge.method.optimise import Progress
 from calad_edge.signals import distrust
 from calad_edge.signals.limits import horizons_for, limits_of
+from calad_edge.signals.ranges import learn_ranges
 from calad_edge.signals.relations import (
     OF_ROUGHNESS,
     Relation,
     angle_relation,
     level_relations,
     mode_relations,
+    other_opinions,
     relation,
 )
 from calad_edge.signals.selection import typical
 from calad_edge.signals.steps import Steps
+from calad_edge.signals.wear import Wear, wear_in
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.model.budget import MONTH_ROWS, MONTH_S
+from calad_runtime.model.ranges import Ranges
 from calad_runtime.model.signals import (
     LEVEL,
     ROUGHNESS,
     SLEW,
     STILLNESS,
+    TRUSTED_BEYOND,
     Manner,
     Signal,
     Signals,
     horizon_steps,
+    still_steps,
 )
 from calad_runtime.model.spec import ABSENT, Channel
 
 LEAST_STEPS = 20
-TRUSTED_BEYOND = 0.35  # of its range in training: further out, an input counts as unknown
 # Smaller changes are no news to an engineer: of level, in spreads; of roughness, in logs.
 LEAST_LEVEL, LEAST_ROUGHNESS, LEAST_STILLNESS = 0.05, 1.0, 0.3
 SURE_ROUGHNESS = 0.7  # the same, where a step has several ticks to measure it by
-STILL_TICKS, STILL_STEPS = 20, 3  # a standstill lasts at least both
+OTHERS_LEEWAY = 3.0  # further opinions are for the faults that the first one misses
 LEAST_USUAL = 0.9  # noises, for a single step
 JOIN_TICKS, JOIN_STEPS, MOST_JOIN_S = 400, 32, 3 * 86_400
 
@@ -52,18 +57,30 @@ class Learnt(NamedTuple):
     stretches: list[tuple[int, int, int]]  # each one's first tick, its last, and its channel
 
 
+class Watched(NamedTuple):
+    learnt: Learnt
+    ranges: Ranges
+    wear: Wear | None
+
+
 class Draft(NamedTuple):
     target: int
     kind: int
     relation: Relation
+    leeway: float = 1.0  # widens its limits
 
 
 def learn_signals(data: TrainingData, channels: Sequence[Channel], progress: Progress) -> Learnt:
+    """`learn_watched`, in its released form."""
+    return learn_watched(data, channels, progress).learnt
+
+
+def learn_watched(data: TrainingData, channels: Sequence[Channel], progress: Progress) -> Watched:
     steps, ticks = Steps(data, channels), sum(map(len, data.segments))
     drafts = list(_drafts(steps, data, channels, progress))
     spreads = [_spread(own) for own in steps.means]
     stretches, is_suspect = distrust.strongest(
-        [own for d in drafts for own in _suspects(d, steps, spreads[d.target])],
+        [own for d in drafts if d.leeway == 1 for own in _suspects(d, steps, spreads[d.target])],
         len(steps),
     )
     month_steps = len(steps) * MONTH_S / data.span_s if data.span_s else MONTH_ROWS / steps.ticks
@@ -83,7 +100,12 @@ def learn_signals(data: TrainingData, channels: Sequence[Channel], progress: Pro
         (own.first * steps.ticks, min(own.end * steps.ticks, ticks) - 1, own.channel)
         for own in stretches
     ]
-    return Learnt(signals, is_distrusted, spans)
+    ranges = learn_ranges(steps, channels, is_suspect, horizons)
+    firsts = {d.target: d.relation for d in reversed(drafts) if d.kind == LEVEL}
+    found = (wear_in(c, each.held_out, spreads[c]) for c, each in firsts.items() if each.terms)
+    # Its mirror image shows in the channels that read it, so only the largest is told.
+    wear = max(filter(None, found), key=lambda w: abs(w.change) / spreads[w.channel], default=None)
+    return Watched(Learnt(signals, is_distrusted, spans), ranges, wear)
 
 
 def _drafts(
@@ -102,8 +124,10 @@ def _drafts(
         elif not channels[target].has_no_level:
             others = [i for i in levels if i != target]
             context = [i for i in others if not data.monitored[i]]
-            for own in level_relations(steps, steps.level[target], others, context):
-                yield Draft(target, LEVEL, own)
+            relations = level_relations(steps, steps.level[target], others, context)
+            yield from (Draft(target, LEVEL, each) for each in relations)
+            for each in other_opinions(steps, steps.level[target], relations, others, context):
+                yield Draft(target, LEVEL, each, OTHERS_LEEWAY)
             for own in mode_relations(steps, target, context):
                 yield Draft(target, LEVEL, own)
         if len(np.unique(steps.means[target])) > 2 and not channels[target].states:
@@ -120,7 +144,7 @@ def _suspects(draft: Draft, steps: Steps, spread: float) -> list[distrust.Stretc
         return []
     if draft.kind == STILLNESS:
         return distrust.still_stretches(
-            draft.target, steps.stillness[draft.target], _still_steps(steps.ticks)
+            draft.target, steps.stillness[draft.target], still_steps(steps.ticks)
         )
     return distrust.far_stretches(draft.target, draft.relation.held_out, spread)
 
@@ -139,27 +163,24 @@ def _signals(
         kinds == STILLNESS, 1, np.maximum([_noise(own) for own in held_out], least / 50)
     )
     slew = np.maximum(SLEW * noise, least)
-    tails, usual = limits_of(held_out, slew, horizons)
-    tails = np.maximum(tails, least[:, None])
+    tails, usual = limits_of(held_out, slew, horizons, step_ticks)
+    leeway = np.c_[[draft.leeway for draft in drafts]]
+    tails, usual = leeway * np.maximum(tails, least[:, None]), leeway * usual
     tails[kinds == STILLNESS] = tails[kinds == STILLNESS].clip(
-        1 - (1 - 1 / lengths) ** _still_steps(step_ticks)
+        1 - (1 - 1 / lengths) ** still_steps(step_ticks)
     )
     least_usual = LEAST_USUAL * np.where(kinds == STILLNESS, 0.1, noise)[:, None] / np.sqrt(lengths)
-    for i, (target, kind, (bias, terms, _)) in enumerate(drafts):
+    for i, (target, kind, (bias, terms, _), _) in enumerate(drafts):
         yield Signal(
             target=target,
             kind=kind,
             bias=bias,
             noise=float(noise[i]),
-            slew=float(slew[i]),
+            slew=float(leeway[i, 0] * slew[i]),
             tails=tuple(tails[i].tolist()),
             usual=tuple(np.maximum(usual[i], least_usual[i]).tolist()),
             terms=terms,
         )
-
-
-def _still_steps(step_ticks: int) -> int:
-    return max(STILL_STEPS, STILL_TICKS // step_ticks)
 
 
 def _manner(steps: Steps, place: int, channel: Channel, is_suspect: Flags) -> Manner:

@@ -11,7 +11,11 @@ from calad_runtime.model.signals import horizon_steps
 LONGEST_DAYS = 12  # of a horizon
 STRETCHES_PER_HORIZON = 10  # a shorter record understates how far an average wanders
 RARE, RARE_MARGIN = 0.999, 1.75
-SHORT_STEPS = 200  # so short a record has seen too little, and its limits are doubled
+SHORT_STEPS, SHORT_TICKS = (
+    200,
+    700,
+)  # so short a record has seen too little, and its limits are doubled
+MOST_DOUBT, MOST_CHANCE = 1.5, 2.5
 MOST_KEPT_STEPS = 20_000
 
 
@@ -20,7 +24,9 @@ def horizons_for(steps: int, day_steps: float) -> int:
     return max(1, sum(own < longest for own in horizon_steps(9)))
 
 
-def limits_of(held_out: Floats, slew: Floats, horizons: int) -> tuple[Floats, Floats]:
+def limits_of(
+    held_out: Floats, slew: Floats, horizons: int, step_ticks: int | None = None
+) -> tuple[Floats, Floats]:
     """From (signals, steps): the limits by rare changes, and by usual ones, (signals, horizons)."""
     rates = 1 / np.c_[horizon_steps(horizons)]
     averages, stride = np.zeros((horizons + 1, len(slew))), 1 + held_out.shape[1] // MOST_KEPT_STEPS
@@ -37,5 +43,11 @@ def limits_of(held_out: Floats, slew: Floats, horizons: int) -> tuple[Floats, Fl
             high, rare = np.quantile(known, [0.99, RARE], axis=0)
             tails[signal] = RARE_MARGIN * rare
             usual[signal] = USUAL * np.sqrt((np.minimum(known, high) ** 2).mean(axis=0))
-    doubt = 1 + min((SHORT_STEPS / held_out.shape[1]) ** 2, 1.5)
+    doubt = doubt_for(held_out.shape[1], step_ticks)
     return doubt * tails, doubt * usual
+
+
+def doubt_for(steps: int, step_ticks: int | None) -> float:
+    """What limits are multiplied by. A short record saw little, and relates things by chance."""
+    by_ticks = (SHORT_TICKS / (steps * step_ticks)) ** 2 if step_ticks else 0
+    return (1 + min((SHORT_STEPS / steps) ** 2, MOST_DOUBT)) * (1 + min(by_ticks, MOST_CHANCE))

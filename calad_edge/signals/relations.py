@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ class Reach(NamedTuple):
 
 
 OF_LEVEL, OF_ROUGHNESS = Reach(20, 4, 5, products=True), Reach(8, 3, 2, products=False)
+OF_OTHERS = Reach(8, 3, 4, products=False)
 
 
 def relation(steps: Steps, target: Floats, allowed: Sequence[int], reach: Reach) -> Relation:
@@ -78,6 +80,34 @@ def level_relations(
         return [best]
     commanded = relation(steps, target, context, OF_LEVEL)
     return [best, commanded] if commanded.error < TELLING * spread else [best]
+
+
+def other_opinions(
+    steps: Steps,
+    target: Floats,
+    known: Sequence[Relation],
+    allowed: Sequence[int],
+    context: Sequence[int],
+) -> Iterator[Relation]:
+    """Up to two more, so that whichever one sensor fails, some relation does not read it."""
+    spread = typical((values := target[~np.isnan(target)]) - np.median(values))
+    shared = set.intersection(*map(_inputs_of, known)) - set(context)
+    weightiest = {max(shared, key=partial(_weight_in, known[0]))} if shared else set()
+    for left_out in (weightiest, shared):
+        if not (left_out := left_out & shared):
+            return
+        other = relation(steps, target, [i for i in allowed if i not in left_out], OF_OTHERS)
+        shared = shared & _inputs_of(other) if other.terms else shared - left_out
+        if other.terms and other.error < HOPELESS * spread:
+            yield other
+
+
+def _inputs_of(found: Relation) -> set[int]:
+    return {i for term in found.terms for i in (term.channel, term.partner)} - {NO_PARTNER}
+
+
+def _weight_in(found: Relation, channel: int) -> float:
+    return abs(sum(term.weight for term in found.terms if term.channel == channel))
 
 
 def mode_relations(steps: Steps, target: int, context: Sequence[int]) -> list[Relation]:

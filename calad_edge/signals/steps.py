@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 from calad_edge.data.ticks import TrainingData
 from calad_runtime.arrays import Flags, Floats
+from calad_runtime.engines.reference.expected import is_at_rest, stands_still
 from calad_runtime.model.signals import NO_PARTNER, UNBOUNDED, Term
 from calad_runtime.model.spec import Channel
 
@@ -39,6 +40,7 @@ class Steps:
         self._scaled = np.empty((len(channels), count, self.ticks), np.float32)
         self.means, motion, last = np.empty((3, len(channels), count))
         has_news = np.empty(self.means.shape, bool)
+        self.news_share = _news_share(data)
         for i, channel in enumerate(channels):
             values = np.concatenate([own[:, i] for own in data.segments])[: count * self.ticks]
             is_new = np.concatenate([own[:, i] for own in data.is_new])[: len(values)]
@@ -52,7 +54,9 @@ class Steps:
         self.rest = [_rest(own[still]) for own, still in zip(last, motion == 0, strict=True)]
         self.level = np.where(has_news, self.means, np.nan)
         self.roughness = np.log1p(motion / np.c_[self.least_motion])
-        self.stillness = 0 * motion + ((motion == 0) & (last != np.c_[self.rest]))
+        resting = is_at_rest(last, np.c_[self.rest], np.c_[[own.scale for own in channels]])
+        self.stillness = 0 * motion + ((motion == 0) & ~resting)
+        self.is_stuck = stands_still(self.roughness.T, self.stillness.T)
         self.stillness[np.isnan(last) & lives] = 1
         self.is_known = ~np.isnan(np.vstack([self.means, self.roughness]))
 
@@ -100,6 +104,18 @@ class Steps:
             return [line]
         square = [(channel, -UNBOUNDED, UNBOUNDED, channel)] * is_level
         return [line, *square, *((channel, knot, UNBOUNDED, NO_PARTNER) for knot in _knots(sample))]
+
+
+def _news_share(data: TrainingData) -> float:
+    """Of the ticks at which a monitored channel has a value: those that had a row."""
+    pairs = zip(data.segments, data.is_new, strict=True)
+    had_row = [
+        np.asarray(is_new[:, data.monitored].any(axis=1))[
+            ~np.isnan(values[:, data.monitored]).all(axis=1)
+        ]
+        for values, is_new in pairs
+    ]
+    return float(np.concatenate(had_row).mean())
 
 
 def _knots(sample: Floats) -> Iterator[float]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calad_runtime.model.format2 import Expectations
+from calad_runtime.legacy.models import Expectations
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.signals import Signals, Term
 from calad_runtime.model.spec import Choices, Spec
@@ -29,7 +29,7 @@ class Weights(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """The parts in which the two versions differ."""
+    """The parts in which the versions differ."""
 
     version: int
     signals: int
@@ -42,7 +42,7 @@ class Rule(NamedTuple):
 
 
 def pack_model(spec: Spec, weights: Weights) -> bytes:
-    """A model of format 2 keeps version 1, byte for byte, so that its saved states still fit."""
+    """An older model keeps its version, byte for byte, so that its saved states still fit."""
     assert spec.budget is not None and spec.watched is not None
     budget, saved = spec.budget, spec.saved or Choices()
     rule = (
@@ -50,7 +50,7 @@ def pack_model(spec: Spec, weights: Weights) -> bytes:
     )
     monitored = [i for i, channel in enumerate(spec.channels) if channel.role == "monitored"]
     drifting = [i for i, channel in enumerate(spec.channels) if channel.drifting]
-    names = b"".join(name.replace("\0", "?").encode() + b"\0" for name in spec.names)
+    names = _texts(spec.names)
     sections = [
         _numbers("i", [
             len(spec.channels), len(monitored), len(drifting), spec.window, weights.patch_rows,
@@ -94,14 +94,14 @@ def _of(spec: Spec, watched: Signals, weights: Weights) -> Rule:
         watched.pauses_often, spec.gap_ticks or 0, bool(weights.reads),
     )  # fmt: skip
     return Rule(
-        version=2,
+        version=3 if spec.ranges else 2,
         signals=len(watched.each),
         terms=[term for own in watched.each for term in own.terms],
         inputs=0,
         manners=[
             (*own, turns.get(i, 0), i in spec.counters) for i, own in enumerate(watched.manners)
         ],
-        first_sections=[pace],
+        first_sections=[pace, *_first_of_version_3(spec)],
         each=b"".join(
             struct.pack("<3d4i", own.bias, own.noise, own.slew, own.target, own.kind, *span)
             for own, span in zip(watched.each, spans, strict=True)
@@ -111,6 +111,22 @@ def _of(spec: Spec, watched: Signals, weights: Weights) -> Rule:
             _numbers("i", weights.reads),
         ],
     )
+
+
+def _first_of_version_3(spec: Spec) -> list[bytes]:
+    if not (ranges := spec.ranges):
+        return []
+    units = _texts(map(spec.unit_of, range(len(spec.channels))))
+    return [
+        _numbers("i", [ranges.stuck_steps, ranges.is_steady, len(units), 0]),
+        _numbers("d", [number for extent in ranges.extents for number in extent]),
+        _numbers("d", [number for each in ranges.usual for usual in each for number in usual]),
+        units,
+    ]
+
+
+def _texts(texts: Iterable[str]) -> bytes:
+    return b"".join(text.replace("\0", "?").encode() + b"\0" for text in texts)
 
 
 def _of_format_2(expectations: Expectations) -> Rule:

@@ -11,9 +11,9 @@
 #include <stdint.h>
 
 #define CALAD_VERSION_MAJOR 0
-#define CALAD_VERSION_MINOR 3
+#define CALAD_VERSION_MINOR 4
 #define CALAD_VERSION_PATCH 0
-#define CALAD_VERSION "0.3.0"
+#define CALAD_VERSION "0.4.0"
 
 #if defined(_WIN32) && defined(CALAD_EXPORTS)
 #define CALAD_API __declspec(dllexport)
@@ -69,7 +69,7 @@ typedef struct calad_stream calad_stream;
 
 /* All zeros, or a null pointer, give what the model was saved with. */
 typedef struct {
-    double sensitivity;  /* divides the threshold and the limits: 0.01 to 100 */
+    double sensitivity;  /* above 1 it alarms more, below 1 less: 0.01 to 100 */
     double false_alarms; /* per month: 0.001 to 10,000 */
     double threshold;    /* your own, which then never moves */
     int is_fixed;        /* 1: thresholds and limits never learn; -1: they do, whatever was saved */
@@ -83,15 +83,19 @@ typedef enum {
     CALAD_RANGE,
     CALAD_ROUGH,
     CALAD_SHIFT, /* only earlier releases give it */
-    CALAD_DEAD
+    CALAD_DEAD,
+    CALAD_STUCK,   /* all channels stand still */
+    CALAD_UNJUDGED /* it was off its expected value, and nothing shows now whether it still is */
 } calad_cause;
+typedef enum { CALAD_LOW, CALAD_MEDIUM, CALAD_HIGH } calad_priority;
+typedef enum { CALAD_NO_SUSPECT, CALAD_SENSOR, CALAD_DATA, CALAD_MACHINE } calad_suspect;
 
 #define CALAD_MOST_BLAMED 5
 
 typedef struct {
     int64_t start_row, end_row, peak_row; /* counted from the stream's first */
     double peak_score, threshold;
-    double measured, expected; /* of a condition's first channel, in your units */
+    double measured, expected; /* of the first channel, in your units; 0 if dead or stuck */
     int32_t kind, cause, is_open;
     int32_t channel_count, channels[CALAD_MOST_BLAMED]; /* most to blame first */
 } calad_event;
@@ -102,6 +106,14 @@ typedef struct {
     double learnt;                 /* how far learning had widened its limit or threshold */
     int64_t incident;              /* the events of one fault share it */
 } calad_details;
+
+/* All that is known beyond calad_event. Later releases add to its end, so the caller gives its
+ * size. */
+typedef struct {
+    calad_details details;
+    int32_t priority, suspect;
+    const char *unit; /* of the first channel, in UTF-8; empty if the data gave none */
+} calad_description;
 
 /* Its pointers are valid until the next call on the stream. */
 typedef struct {
@@ -136,6 +148,13 @@ CALAD_API calad_status calad_open_events(calad_stream *stream, const calad_event
 /* `event` points into the events of the latest call on the stream. */
 CALAD_API calad_status calad_event_details(const calad_stream *stream, const calad_event *event,
                                            calad_details *details);
+
+CALAD_API calad_status calad_event_description(const calad_stream *stream, const calad_event *event,
+                                               calad_description *description, size_t bytes);
+
+/* The open events whose priority rose in the latest push. Valid until the next call. */
+CALAD_API calad_status calad_raised_events(calad_stream *stream, const calad_event **events,
+                                           int *count);
 
 /* Writes one sentence for a person, in UTF-8, cut to fit. Returns its whole length. */
 CALAD_API size_t calad_event_message(const calad_model *model, const calad_event *event, char *text,

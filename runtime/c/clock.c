@@ -106,7 +106,8 @@ static void bound_and_unwrap(calad_stream *s) {
         const double before = s->reading[c], change = value - before;
         if (!isnan(change) && turn != 0)
             s->shift[c] -= turn * floor(change / turn + 0.5);
-        else if (change < -fabs(before) / 2)
+        else if (change < -fabs(before) / 2 ||
+                 (before == 0 && change > LEAP_STRIDES * fabs(s->stride[c])))
             s->shift[c] += s->stride[c] - change;
         else if (!isnan(change))
             s->stride[c] = change;

@@ -4,24 +4,13 @@
 
 #include "stream.h"
 
-#define STILL_SIZE 1e6
-#define EXPLAINED 0.1
-#define ACCEPTED_REACH 1.5
-#define SPILL_SHARE 0.3
-
 static int is_out(const calad_stream *s, int32_t signal) { return s->horizon[signal] != NONE; }
 static int32_t target_of(const calad_stream *s, int32_t signal) {
     return s->signals[signal].target;
 }
 
-static double size_of(const calad_stream *s, int32_t signal) {
-    const signal_spec *own = &s->signals[signal];
-    const double root = sqrt(fabs(s->offset[signal]));
-    return (own->kind == STILLNESS ? STILL_SIZE : 1) * root * sqrt(root) / own->noise;
-}
-
 /* About the most that a change in that channel can move the signal by. */
-static double weight_of(const calad_stream *s, int32_t signal, int32_t c) {
+double calad_weight(const calad_stream *s, int32_t signal, int32_t c) {
     const calad_model *m = s->model;
     double sum = 0;
     for (int32_t i = s->signals[signal].first_term; i < s->signals[signal].end_term; i++) {
@@ -34,7 +23,7 @@ static double weight_of(const calad_stream *s, int32_t signal, int32_t c) {
 
 static int reads(const calad_stream *s, int32_t signal, int32_t other) {
     return target_of(s, signal) != target_of(s, other) &&
-           weight_of(s, signal, target_of(s, other)) > 0;
+           calad_weight(s, signal, target_of(s, other)) > 0;
 }
 
 static int is_young(const calad_stream *s, int64_t slot) {
@@ -43,12 +32,14 @@ static int is_young(const calad_stream *s, int64_t slot) {
 
 /* Whether the one could come from the other: by its size, or through its own weights. */
 static int spills(const calad_stream *s, int32_t source, int32_t signal) {
-    const int is_less = size_of(s, signal) < size_of(s, source);
-    if (s->signals[signal].kind != s->signals[source].kind)
-        return s->signals[source].kind == STILLNESS && reads(s, signal, source);
+    const int is_less = calad_blame(s, signal) < calad_blame(s, source);
+    if (s->signals[signal].kind != s->signals[source].kind) return 0;
     if (!reads(s, signal, source)) return is_less && reads(s, source, signal);
-    return is_less || fabs(s->offset[signal]) <
-                          weight_of(s, signal, target_of(s, source)) * fabs(s->offset[source]);
+    const int is_further =
+        s->signals[signal].kind == LEVEL && signal != s->first_signal[target_of(s, signal)];
+    return is_less || is_further ||
+           fabs(s->offset[signal]) <
+               calad_weight(s, signal, target_of(s, source)) * fabs(s->offset[source]);
 }
 
 /* An acceptance ends when the channel is back, or when its mark is undone. */
@@ -56,7 +47,7 @@ static void review(calad_stream *s, int32_t signal) {
     const size_t count = (size_t)s->model->signal_count, horizons = (size_t)s->model->pace.horizons;
     double *averages = s->averages + signal;
     const double baseline = averages[horizons * count];
-    if (!calad_is_accepted(s, signal, baseline)) {
+    if (!calad_is_accepted(s, target_of(s, signal), s->signals[signal].kind, baseline)) {
         for (size_t h = 1; h <= horizons; h++) averages[h * count] = 0;
         s->is_accepted[signal] = 0;
     } else if (larger(fabs(averages[0]), fabs(averages[(horizons - 1) * count])) <
@@ -73,227 +64,297 @@ static int follows_accepted(const calad_stream *s, int32_t signal) {
         if (s->is_accepted[source] && s->signals[source].kind == LEVEL &&
             s->signals[signal].kind == LEVEL && reads(s, signal, source) &&
             fabs(s->before[signal] + s->offset[signal]) <
-                weight_of(s, signal, target_of(s, source)) * fabs(baselines[source]) *
+                calad_weight(s, signal, target_of(s, source)) * fabs(baselines[source]) *
                     ACCEPTED_REACH)
             return 1;
     return 0;
 }
 
-static void admit(calad_stream *s, int32_t signal) {
+static void end(calad_stream *s, int64_t slot, moment now) {
+    for (int32_t c = 0; c < s->model->n.channels; c++)
+        if (s->slot_of[c] == slot) s->slot_of[c] = NONE;
+    s->born_step[slot] = 0;
+    calad_close(s, slot, now);
+}
+
+/* Into that slot; or with NONE, into a new one. A slot that it leaves empty ends. */
+static void move(calad_stream *s, int32_t c, int64_t slot, moment now) {
+    const int64_t before = s->slot_of[c];
+    int has_others = before == NONE || before == slot;
+    s->slot_of[c] = NONE;
+    for (int32_t other = 0; other < s->model->n.channels; other++)
+        has_others |= s->slot_of[other] == before;
+    if (!has_others) end(s, before, now);
+    if (slot == NONE) {
+        for (slot = 0; slot < s->model->n.channels - 1 && s->born_step[slot];) slot++;
+        s->born_step[slot] = s->now->steps;
+    }
+    s->slot_of[c] = slot;
+}
+
+static int64_t younger(const calad_stream *s, int64_t slot, int64_t other) {
+    return slot == NONE || s->born_step[other] > s->born_step[slot] ? other : slot;
+}
+
+static int32_t lead_of(const calad_stream *s, int64_t slot) {
+    return s->events[slot].is_open != 0 ? (int32_t)s->events[slot].channels[0] : NONE;
+}
+
+/* A sudden, plain fault belongs only with what began when it did. */
+static void admit_proven(calad_stream *s, int32_t c, moment now) {
+    const double began_steps =
+        ONSET_STEPS + (s->is_sudden[c] ? (double)s->plain_steps[c] +
+                                             ONSET_HORIZONS * lately_steps(s, s->plain_horizon[c])
+                                       : (double)s->still_steps[c]);
     int64_t best = NONE;
-    if (!is_out(s, signal) || s->slot_of[target_of(s, signal)] != NONE) return;
-    if (follows_accepted(s, signal)) {
+    if (s->slot_of[c] != NONE && s->exposure[s->slot_of[c]] > 0 && lead_of(s, s->slot_of[c]) == c)
+        return;
+    for (int32_t other = 0; other < s->model->n.channels; other++) {
+        const int64_t slot = s->slot_of[other];
+        if (slot != NONE && (double)(s->now->steps - s->born_step[slot]) < began_steps &&
+            (slot == s->slot_of[c] || is_young(s, slot)))
+            best = younger(s, best, slot);
+    }
+    move(s, c, best, now);
+}
+
+/* One that crept out belongs with what it explains, or with the rest of its season. */
+static void admit_creeping(calad_stream *s, int32_t c, moment now) {
+    int64_t best = NONE;
+    for (int32_t other = 0; other < s->model->n.channels; other++) {
+        const int64_t slot = s->slot_of[other];
+        const finding *found = &s->findings[other];
+        if (slot == NONE || !found->cause) continue;
+        const int is_like = other == lead_of(s, slot) && !found->is_proven &&
+                            (found->signal == NONE || calad_weight(s, found->signal, c) > 0);
+        if (is_young(s, slot) || is_like) best = younger(s, best, slot);
+    }
+    move(s, c, best, now);
+}
+
+static void admit(calad_stream *s, int32_t signal, moment now) {
+    const int32_t c = target_of(s, signal);
+    const int64_t own_slot = s->slot_of[c];
+    int64_t best = NONE;
+    if (!is_out(s, signal)) return;
+    if (own_slot != NONE &&
+        (is_young(s, own_slot) || lead_of(s, own_slot) == c || lead_of(s, own_slot) == NONE ||
+         s->findings[c].is_proven || s->signals[signal].kind != LEVEL))
+        return;
+    if (own_slot == NONE && follows_accepted(s, signal)) {
         calad_rebase(s, signal, 0);
         return;
     }
+    const double began_steps =
+        ONSET_STEPS + ONSET_HORIZONS * horizon_steps(s->first_horizon[signal]);
+    for (int32_t other = 0; other < s->model->n.channels; other++) {
+        const int64_t slot = s->slot_of[other];
+        if (slot != NONE && is_young(s, slot) &&
+            (!s->findings[other].is_proven ||
+             (double)(s->now->steps - s->born_step[slot]) < began_steps))
+            best = younger(s, best, slot);
+    }
     for (int32_t other = 0; other < s->model->signal_count; other++) {
-        const int64_t slot = s->slot_of[target_of(s, other)];
-        if (is_out(s, other) && slot != NONE &&
-            (best == NONE || s->born_step[slot] > s->born_step[best]) &&
-            (is_young(s, slot) || spills(s, other, signal)))
-            best = slot;
+        const int32_t source = target_of(s, other);
+        if (is_out(s, other) && s->slot_of[source] != NONE && !s->findings[source].is_proven &&
+            (own_slot == NONE || source == lead_of(s, s->slot_of[source])) &&
+            spills(s, other, signal))
+            best = younger(s, best, s->slot_of[source]);
     }
-    if (best == NONE) {
-        for (best = 0; best < s->model->n.channels - 1 && s->born_step[best];) best++;
-        s->born_step[best] = s->now->steps;
-    }
-    s->slot_of[target_of(s, signal)] = best;
+    move(s, c, best, now);
 }
 
-static void admit_largest_first(calad_stream *s) {
+static void admit_largest_first(calad_stream *s, moment now) {
     for (int32_t left = s->gone_out_count; left; left--) {
         int32_t best = 0;
         for (int32_t i = 1; i < left; i++)
-            if (size_of(s, s->gone_out[i]) > size_of(s, s->gone_out[best])) best = i;
-        admit(s, s->gone_out[best]);
+            if (calad_blame(s, s->gone_out[i]) > calad_blame(s, s->gone_out[best])) best = i;
+        admit(s, s->gone_out[best], now);
         for (; best + 1 < left; best++) s->gone_out[best] = s->gone_out[best + 1];
     }
 }
 
-/* Whether a channel that it reads is out, and does not read it in turn. */
-static int is_explained(const calad_stream *s, int32_t signal) {
-    const calad_model *m = s->model;
-    for (int32_t i = 2 * s->signals[signal].first_term; i < 2 * s->signals[signal].end_term; i++) {
-        const int32_t c = i % 2 ? m->terms[i / 2].partner : m->terms[i / 2].channel % m->n.channels;
-        const int32_t source = c == NONE || c == target_of(s, signal) ? NONE : s->largest[c];
-        if (source != NONE && !reads(s, source, signal) && spills(s, source, signal)) return 1;
+/* A faulty channel is left out: the signals that read it are not judged. Those that it put out
+ * are withdrawn. Those that were out before stay so. */
+static void sideline_readers(calad_stream *s, int32_t c, int withdraws) {
+    for (int32_t i = 0; i < s->model->signal_count; i++) {
+        const int32_t reader = target_of(s, i);
+        if (reader == c || calad_weight(s, i, c) == 0) continue;
+        s->sidelined_steps[i] = 1 + s->settle_steps[i];
+        const int is_spill =
+            s->slot_of[reader] == NONE || (withdraws && s->slot_of[reader] == s->slot_of[c] &&
+                                           s->findings[c].is_sure && is_young(s, s->slot_of[c]));
+        if (is_out(s, i) && is_spill) calad_withdraw(s, i);
+    }
+}
+
+static void find_all(calad_stream *s) {
+    for (int32_t c = 0; c < s->model->n.channels; c++) s->findings[c].cause = s->is_confirmed[c];
+    for (int32_t i = 0; i < s->model->signal_count; i++)
+        s->findings[target_of(s, i)].cause |= is_out(s, i);
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
+        if (s->findings[c].cause)
+            calad_find(s, c, &s->findings[c]);
+        else
+            s->findings[c] = (finding){.signal = NONE};
+    }
+}
+
+/* Whether another of its channel's relations is judged, calm, and would have shown so much. */
+static int is_refuted(const calad_stream *s, int32_t signal) {
+    for (int32_t i = 0; s->signals[signal].kind == LEVEL && i < s->model->signal_count; i++) {
+        if (target_of(s, i) != target_of(s, signal) || s->signals[i].kind != LEVEL ||
+            isnan(s->step.deviation[i]) || s->sidelined_steps[i])
+            continue;
+        const double calm = fabs(s->averages[i]) + calad_limit(s, 0, i);
+        if (!is_out(s, i) && calad_weight(s, i, target_of(s, i)) == 0 &&
+            calm < fabs(s->offset[signal]))
+            return 1;
     }
     return 0;
 }
 
-/* Writes each named channel's largest signal, the most to blame first, and returns their number.
- * A channel with no signal out in the slot has NONE in `totals`. */
-static int32_t rank(calad_stream *s, int32_t slot, int32_t *named) {
-    const int32_t channels = s->model->n.channels;
-    int32_t count = 0, members = 0;
-    for (int32_t c = 0; c < channels; c++) s->totals[c] = s->largest[c] = NONE;
+/* A signal that cannot be judged does not outlast a gross fault, or another's word against it. */
+static void withdraw_refuted(calad_stream *s) {
     for (int32_t i = 0; i < s->model->signal_count; i++) {
         const int32_t c = target_of(s, i);
-        if (!is_out(s, i) || s->slot_of[c] != slot) continue;
-        members += s->largest[c] == NONE;
-        s->totals[c] = (s->largest[c] == NONE ? 0 : s->totals[c]) + size_of(s, i);
-        if (s->largest[c] == NONE || size_of(s, i) > size_of(s, s->largest[c])) s->largest[c] = i;
+        const int has_ended = s->was_gross[c] == 1 && !s->findings[c].is_proven;
+        const int goes_on = s->signals[i].kind == LEVEL && !s->sidelined_steps[i] &&
+                            fabs(s->step.deviation[i] - s->before[i]) > RETURNED * s->peak[i];
+        if (is_out(s, i) && ((has_ended && !goes_on) ||
+                             (s->unjudged_steps[i] > LEAST_UNJUDGED_STEPS && is_refuted(s, i))))
+            calad_withdraw(s, i);
     }
+}
+
+/* Less, if a channel that it reads is out, and does not read it in turn. */
+static double blame_in(const calad_stream *s, int64_t slot, int32_t c) {
+    const finding *found = &s->findings[c];
+    for (int32_t other = 0;
+         found->signal != NONE && !found->is_sure && other < s->model->n.channels; other++) {
+        const int32_t source = s->findings[other].signal;
+        if (s->slot_of[other] == slot && source != NONE && reads(s, found->signal, source) &&
+            !reads(s, source, found->signal) && spills(s, source, found->signal))
+            return EXPLAINED * found->blame;
+    }
+    return found->blame;
+}
+
+/* Writes the channels to name, the most to blame first, and returns their number. */
+static int32_t rank(calad_stream *s, int64_t slot, int32_t *named) {
+    const int32_t channels = s->model->n.channels,
+                  leader = is_young(s, slot) ? NONE : lead_of(s, slot);
+    int32_t count = 0;
+    double first_blame = 0;
     for (int32_t c = 0; c < channels; c++) {
-        if (members > 1 && s->largest[c] != NONE && is_explained(s, s->largest[c]))
-            s->totals[c] *= EXPLAINED;
+        if (s->slot_of[c] == slot && !s->findings[c].cause) s->slot_of[c] = NONE;
     }
-    for (; members && count < CALAD_MOST_BLAMED; members--) {
+    for (int32_t c = 0; c < channels; c++)
+        s->blames[c] = s->slot_of[c] == slot ? blame_in(s, slot, c) : 0;
+    while (count < CALAD_MOST_BLAMED) {
         int32_t best = NONE;
-        for (int32_t c = 0; c < channels; c++)
-            if (s->largest[c] != NONE && (best == NONE || s->totals[c] > s->totals[best])) best = c;
+        double most = 0;
+        for (int32_t c = 0; c < channels; c++) {
+            const double blame = s->blames[c] * (c == leader && !count ? LEAD_FAVOUR : 1);
+            if (blame > most) best = c;
+            most = larger(blame, most);
+        }
         if (best == NONE) break;
-        if (!count || s->totals[best] > SPILL_SHARE * s->totals[target_of(s, named[0])] ||
-            !reads(s, s->largest[best], named[0]))
-            named[count++] = s->largest[best];
-        s->largest[best] = NONE;
+        const int32_t signal = s->findings[best].signal;
+        if (!count) first_blame = s->blames[best];
+        if (!count || signal == NONE || s->findings[best].is_proven ||
+            s->blames[best] > SPILL_SHARE * first_blame || calad_weight(s, signal, named[0]) == 0)
+            named[count++] = best;
+        s->blames[best] = 0;
     }
     return count;
 }
 
-/* A level that reads the channel at fault yields to its channel's other opinion. */
-static void clear_spills(calad_stream *s, int32_t slot) {
-    int32_t named[CALAD_MOST_BLAMED];
-    const int32_t count = rank(s, slot, named) ? s->model->signal_count : 0;
-    for (int32_t i = 0; i < count; i++) {
-        if (!is_out(s, i) || s->signals[i].kind != LEVEL || !reads(s, i, named[0])) continue;
-        for (int32_t other = 0; other < count && is_out(s, i); other++)
-            if (target_of(s, other) == target_of(s, i) && s->signals[other].kind == LEVEL &&
-                weight_of(s, other, target_of(s, i)) == 0 && !reads(s, other, named[0]))
-                calad_withdraw(s, i);
+static void accept_members(calad_stream *s, int32_t slot, int32_t lead) {
+    const int is_told = s->events[slot].is_open != 0;
+    for (int32_t i = 0; i < s->model->signal_count; i++) {
+        if (!is_out(s, i) || s->slot_of[target_of(s, i)] != slot) continue;
+        calad_rebase(s, i, is_told);
+        s->is_accepted[i] = i == s->findings[lead].signal;
     }
-}
-
-static double within_turn(double value, double turn) {
-    return turn != 0 ? value - turn * floor(value / turn) : value;
-}
-
-/* Sets its cause, and measured against expected in the user's units. */
-static void find(const calad_stream *s, int32_t signal, record *event) {
-    const int32_t c = target_of(s, signal);
-    const double centre = s->model->channels[c].centre, scale = s->model->channels[c].scale;
-    const double expected = s->lately[signal], deviation = s->before[signal] + s->offset[signal];
-    if (s->signals[signal].kind == LEVEL) {
-        event->cause = weight_of(s, signal, c) > 0 ? CALAD_RANGE : CALAD_DEVIATION;
-        event->expected = within_turn(centre + scale * expected, s->manners[c].turn);
-        event->measured = event->expected + scale * deviation;
-    } else if (s->signals[signal].kind == ROUGHNESS) {
-        event->cause = CALAD_ROUGH;
-        event->expected = scale * s->manners[c].least_motion * expm1(larger(expected, 0));
-        event->measured =
-            scale * s->manners[c].least_motion * expm1(larger(expected + deviation, 0));
-    } else {
-        event->cause = isnan(s->step.last[c]) ? CALAD_DEAD : CALAD_FROZEN;
-        event->expected = centre;
-        event->measured =
-            isnan(s->step.last[c]) ? centre : within_turn(s->step.last[c], s->manners[c].turn);
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
+        if (s->slot_of[c] != slot || s->plain_horizon[c] == NONE) continue;
+        calad_allow(s, c);
+        s->plain_is_accepted[c] = c == lead;
     }
-}
-
-/* A closed event tells of its peak. */
-void calad_keep_peak(calad_stream *s, int64_t slot, double blame) {
-    const record *event = &s->events[slot];
-    const double numbers[] = {blame, event->measured, event->expected, event->cause};
-    memcpy(s->at_peak + slot * AT_PEAK, numbers, sizeof numbers);
-    memcpy(s->at_peak + slot * AT_PEAK + 4, event->channels, sizeof event->channels);
-}
-
-/* Sizes swing with the load, so the channel that led early on stays first while it is out. */
-static int32_t keep_lead(const calad_stream *s, int32_t slot, int32_t *named, int32_t count) {
-    const double first = s->events[slot].channels[0];
-    int32_t lead = NONE, place = 0;
-    if (s->events[slot].is_open == 0 || is_young(s, slot)) return count;
-    for (int32_t i = 0; i < s->model->signal_count; i++)
-        if (is_out(s, i) && target_of(s, i) == first && s->slot_of[target_of(s, i)] == slot &&
-            (lead == NONE || size_of(s, i) > size_of(s, lead)))
-            lead = i;
-    if (lead == NONE) return count;
-    while (place < count && place < CALAD_MOST_BLAMED - 1 && named[place] != lead) place++;
-    memmove(named + 1, named, (size_t)place * sizeof *named);
-    named[0] = lead;
-    return place == count ? count + 1 : count;
-}
-
-static void describe(calad_stream *s, int32_t slot, const int32_t *named, int32_t count,
-                     moment now) {
-    record *event = &s->events[slot];
-    const int opens = event->is_open == 0;
-    const int32_t lead = named[0];
-    const double limit = calad_limit(s, s->first_horizon[lead], lead),
-                 size = fabs(s->offset[lead]) / limit;
-    find(s, lead, event);
-    for (int32_t i = 0; i < CALAD_MOST_BLAMED; i++)
-        event->channels[i] = i < count ? target_of(s, named[i]) : NONE;
-    if (opens || size_of(s, lead) > s->at_peak[(size_t)slot * AT_PEAK]) {
-        calad_keep_peak(s, slot, size_of(s, lead));
-        event->peak_row = now.row;
-        event->peak_s = now.time_s;
-        event->peak_score = size;
-        event->learnt = limit * s->strictness /
-                        s->trained[s->first_horizon[lead] * s->model->signal_count + lead];
-    }
-    if (!opens) return;
-    event->start_row = event->end_row = now.row;
-    event->start_s = event->end_s = now.time_s;
-    event->threshold = event->is_open = 1;
-    calad_tell(s, event);
-}
-
-static void end(calad_stream *s, int32_t slot, moment now) {
-    const double *peak = s->at_peak + (size_t)slot * AT_PEAK;
-    record event = s->events[slot];
-    for (int32_t c = 0; c < s->model->n.channels; c++)
-        if (s->slot_of[c] == slot) s->slot_of[c] = NONE;
-    s->born_step[slot] = 0;
-    s->events[slot] = (record){0};
-    if (event.is_open == 0) return;
-    event.is_open = 0;
-    event.end_row = now.row;
-    event.end_s = now.time_s;
-    event.measured = peak[1];
-    event.expected = peak[2];
-    event.cause = peak[3];
-    memcpy(event.channels, peak + 4, sizeof event.channels);
-    calad_tell(s, &event);
 }
 
 static void update(calad_stream *s, int32_t slot, moment now) {
     int32_t named[CALAD_MOST_BLAMED];
     const int32_t count = rank(s, slot, named);
-    for (int32_t c = 0; c < s->model->n.channels; c++)
-        if (s->slot_of[c] == slot && !(s->totals[c] >= 0)) s->slot_of[c] = NONE;
-    const int is_told = s->events[slot].is_open != 0;
-    if (count && !calad_is_accepted(s, named[0], s->before[named[0]] + s->offset[named[0]])) {
-        describe(s, slot, named, keep_lead(s, slot, named, count), now);
-        return;
-    }
-    if (count && !is_told && is_young(s, slot)) return; /* what it spills into is yet to come */
-    for (int32_t i = 0; count && i < s->model->signal_count; i++) {
-        if (!is_out(s, i) || s->slot_of[target_of(s, i)] != slot) continue;
-        calad_rebase(s, i, is_told);
-        s->is_accepted[i] = i == named[0];
+    if (count) {
+        const finding *found = &s->findings[named[0]];
+        if (!calad_is_accepted(s, named[0], found->band_kind, found->deviation)) {
+            calad_describe(s, slot, named, count, now);
+            return;
+        }
+        /* What an accepted change spills into is yet to come. */
+        if (s->events[slot].is_open == 0 && is_young(s, slot)) return;
+        accept_members(s, slot, named[0]);
     }
     end(s, slot, now);
 }
 
 void calad_conditions_resume(calad_stream *s) {
-    s->has_condition = s->is_marked = 0;
+    s->has_condition = s->now->stuck.is_open != 0;
+    s->is_marked = 0;
     for (int32_t slot = 0; slot < s->model->n.channels; slot++) {
         s->has_condition |= s->events[slot].is_open != 0;
-        s->is_marked |= s->born_step[slot] && s->events[slot].is_open == 0;
+        s->is_marked |=
+            (s->born_step[slot] && s->events[slot].is_open == 0) || s->plain_is_accepted[slot];
     }
     for (int32_t i = 0; i < s->model->signal_count; i++) s->is_marked |= s->is_accepted[i];
 }
 
-void calad_conditions(calad_stream *s, moment now) {
-    s->now->steps++;
-    if (!s->has_condition && !s->is_marked && !s->gone_out_count) return;
-    for (int32_t i = 0; s->is_marked && i < s->model->signal_count; i++)
+static void review_accepted(calad_stream *s) {
+    for (int32_t i = 0; i < s->model->signal_count; i++) {
         if (s->is_accepted[i]) review(s, i);
-    for (int32_t slot = 0; slot < s->model->n.channels; slot++)
-        if (s->born_step[slot]) clear_spills(s, slot);
-    admit_largest_first(s);
-    for (int32_t slot = 0; slot < s->model->n.channels; slot++)
+        if (s->is_accepted[i] && s->signals[i].kind == STILLNESS && s->still_steps[target_of(s, i)])
+            sideline_readers(s, target_of(s, i), 0);
+    }
+    for (int32_t c = 0; c < s->model->n.channels; c++)
+        if (s->plain_is_accepted[c] && !calad_has_bands(s, c))
+            s->allowance[2 * (size_t)c] = s->allowance[2 * (size_t)c + 1] =
+                s->plain_is_accepted[c] = 0;
+}
+
+static int is_plainly_out(const calad_stream *s) {
+    int64_t steps = 0;
+    for (int32_t c = 0; c < s->model->n.channels; c++) steps |= s->plain_steps[c];
+    return steps != 0;
+}
+
+void calad_conditions(calad_stream *s, moment now, int stands_still) {
+    const int32_t channels = s->model->n.channels;
+    s->now->steps++;
+    if (!s->has_condition && !s->is_marked && !s->gone_out_count && !is_plainly_out(s) &&
+        !stands_still && !s->now->stuck_steps)
+        return;
+    calad_watch_standstill(s, stands_still, now);
+    if (s->is_marked) review_accepted(s);
+    find_all(s);
+    withdraw_refuted(s);
+    for (int32_t c = 0; c < channels; c++) {
+        if (s->findings[c].is_proven && !s->was_gross[c]) admit_proven(s, c, now);
+        if (s->was_gross[c] != IS_INHERITED || s->findings[c].is_proven)
+            s->was_gross[c] = s->findings[c].is_proven;
+    }
+    for (int32_t c = 0; c < channels; c++)
+        if (s->findings[c].is_proven || s->is_sudden[c] ||
+            (s->findings[c].is_sure && s->slot_of[c] != NONE && lead_of(s, s->slot_of[c]) == c))
+            sideline_readers(s, c, 1);
+    admit_largest_first(s, now);
+    for (int32_t c = 0; c < channels; c++)
+        if (s->is_confirmed[c] && s->slot_of[c] == NONE) admit_creeping(s, c, now);
+    find_all(s);
+    for (int32_t slot = 0; slot < channels; slot++)
         if (s->born_step[slot]) update(s, slot, now);
+    for (int32_t i = 0; i < s->model->signal_count; i++) s->unjudged_steps[i] += is_out(s, i);
+    for (int32_t c = 0; c < channels; c++) s->was_gross[c] *= s->slot_of[c] != NONE;
     calad_conditions_resume(s);
 }

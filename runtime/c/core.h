@@ -3,6 +3,7 @@
 #define CALAD_CORE_H
 
 #include "calad.h"
+#include "constants.h"
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) ||           \
     defined(_M_FP_FAST)
@@ -17,9 +18,9 @@
 #endif
 
 enum {
-    MODEL_VERSION = 2,
-    STATE_VERSION = 2,
-    MARKS_VERSION = 1,
+    MODEL_VERSION = 3,
+    STATE_VERSION = 3,
+    MARKS_VERSION = 2,
     PANEL = 16,     /* matrices are stored as panels of this many columns */
     MOST_READ = 64, /* channels, that the forecasts of one panel of a wide model read */
     WIDTH = 16,
@@ -34,14 +35,9 @@ enum {
     KINDS = 8,
     MOST_STEP_TICKS = 16,
     MOST_HORIZONS = 9,
-    SHAPE_PARTS = 9, /* of a marked window: 8 bins, and its last row */
-    NONE = -1
+    SHAPE_PARTS = 9 /* of a marked window: 8 bins, and its last row */
 };
-enum { LEVEL, ROUGHNESS, STILLNESS, SIGNAL_KINDS };
-
-#define ABSENT 1e30
-#define LARGEST_VALUE 1e20
-#define UNBOUNDED 1e4
+enum { SIGNAL_KINDS = STILLNESS + 1, PLAIN = SIGNAL_KINDS, STANDSTILL, BAND_KINDS };
 
 typedef unsigned char flag;
 
@@ -59,6 +55,18 @@ typedef struct {
     double month_steps;
     int32_t step_ticks, horizons, join_steps, pauses_often, gap_ticks, is_wide;
 } pacing;
+
+typedef struct {
+    int32_t stuck_steps, is_steady, unit_bytes, spare;
+} feed;
+
+typedef struct {
+    double least, most, span, is_log, calmest, roughest;
+} extent;
+
+typedef struct {
+    double low, high, low_margin, high_margin;
+} usual_range;
 
 typedef struct {
     double period_s, threshold, usual, per_month, month_ticks;
@@ -103,8 +111,12 @@ typedef struct {
 
 /* The sections of a model's data, in order. `n` are its sizes, `lanes` its padded channels, `read`
  * those that a forecast reads, and `used` the bytes so far. Version 1, which `is_old`, holds
- * models of format 2. */
+ * models of format 2. Only version 3 `has_ranges`. legacy.c makes up for what the others lack. */
 #define MODEL_SECTIONS(X)                                                                          \
+    X(feed, stored_feed, has_ranges)                                                               \
+    X(extent, extents, has_ranges *n.channels)                                                     \
+    X(usual_range, usual_ranges, (size_t)has_ranges *n.channels *pace.horizons)                    \
+    X(char, units, has_ranges ? (uint32_t)m->stored_feed->unit_bytes % (1U << 20) : 0)             \
     X(settings, saved, 1)                                                                          \
     X(channel, channels, n.channels)                                                               \
     X(relation, relations, is_old *n.signals)                                                      \
@@ -155,10 +167,11 @@ typedef void kernel(const calad_model *model, const float *series, int windows, 
 struct calad_model {
     sizes n;
     pacing pace;
+    feed feed;
     size_t lanes;
     int32_t signal_count; /* format 2 has more than it stores */
     uint32_t checksum;
-    int is_old, has_avx2;
+    int is_old, has_ranges, has_avx2;
     const marks_head *marks; /* or null */
     kernel *score_block;
     const char *kernel_name;
@@ -218,7 +231,22 @@ static inline void fetch(const void *first, size_t ahead_bytes, size_t bytes) {
     void name parameters { body arguments; }
 #endif
 
+static inline double horizon_steps(int64_t horizon) {
+    return (double)((int64_t)4 << 2 * (horizon & 15));
+}
+
+/* Of texts that lie end to end. */
+static inline const char *nth_text(const char *texts, int32_t place) {
+    while (place) place -= !*texts++;
+    return texts;
+}
+
+static inline int32_t still_steps(int32_t step_ticks) {
+    return STILL_TICKS / step_ticks > STILL_STEPS ? STILL_TICKS / step_ticks : STILL_STEPS;
+}
+
 /* model.c */
+int calad_counts(const calad_model *m, int32_t c); /* its rise matters, and not its level */
 uint32_t calad_crc32(const void *data, size_t bytes);
 calad_status calad_check_memory(const void *memory, size_t bytes, size_t needed_bytes);
 calad_status calad_check_head(const void *data, size_t bytes, size_t needed_bytes,
@@ -227,8 +255,13 @@ int calad_is_whole(const void *data, size_t bytes, size_t length); /* by its che
 calad_status calad_find_marks(const calad_model *m, const void *data, size_t bytes,
                               const marks_head **marks);
 
-/* format2.c: a model's signals, whichever version stored them */
+/* legacy.c: a model's parts in today's form, whichever version stored them */
 pacing calad_old_pace(void);
+feed calad_feed(const calad_model *m);
+extent calad_extent(const calad_model *m, int32_t c);
+usual_range calad_usual_range(const calad_model *m, int32_t c, int32_t horizon);
+const char *calad_unit(const calad_model *m, int32_t c);
+size_t calad_band_kinds(const marks_head *marks);
 int32_t calad_signal_count(const calad_model *m);
 manner calad_manner(const calad_model *m, int32_t c);
 signal_spec calad_signal(const calad_model *m, int32_t i, double *tails, double *usual);

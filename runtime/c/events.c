@@ -4,43 +4,49 @@
 
 #include "stream.h"
 
-#define LEAST_SHARE 0.4F
-#define FOR_EVER (-NEVER)
-enum { QUIET_ROWS = 16, LINK_WINDOWS = 4 };
+static double or_zero(double value) { return isnan(value) ? 0 : value; }
 
-static void publish(const record *from, calad_event *event, calad_details *details) {
-    const int is_condition = from->cause != 0;
+static calad_details details_of(const record *event) {
+    return (calad_details){event->start_s, event->end_s, event->peak_s, event->learnt,
+                           (int64_t)event->incident};
+}
+
+/* One row brings at most one opening and one closing for each channel, and for the whole. */
+static calad_event *add_news(calad_stream *s, const record *from) {
+    if (s->news_count == 2 * s->model->n.channels + 4) s->news_count--;
+    calad_event *event = &s->news[s->news_count];
+    s->told[s->news_count++] = *from;
     *event = (calad_event){.start_row = (int64_t)from->start_row,
                            .end_row = (int64_t)from->end_row,
                            .peak_row = (int64_t)from->peak_row,
                            .peak_score = from->peak_score,
                            .threshold = from->threshold,
-                           .measured = is_condition ? from->measured : 0,
-                           .expected = is_condition ? from->expected : 0,
-                           .kind = is_condition ? CALAD_CONDITION : CALAD_ANOMALY,
+                           .measured = or_zero(from->measured),
+                           .expected = or_zero(from->expected),
+                           .kind = from->cause != 0 ? CALAD_CONDITION : CALAD_ANOMALY,
                            .cause = (int32_t)from->cause,
                            .is_open = from->is_open != 0};
     for (int i = 0; i < CALAD_MOST_BLAMED && from->channels[i] >= 0; i++)
         event->channels[event->channel_count++] = (int32_t)from->channels[i];
-    *details = (calad_details){from->start_s, from->end_s, from->peak_s, from->learnt,
-                               (int64_t)from->incident};
+    return event;
 }
 
-/* One row brings at most one opening and one closing for each channel, and one anomaly. */
-static void add_news(calad_stream *s, const record *event) {
-    if (s->news_count == 2 * s->model->n.channels + 2) s->news_count--;
-    publish(event, &s->news[s->news_count], &s->details[s->news_count]);
-    s->news_count++;
+/* The open condition that an anomaly on this channel is part of; or 0. */
+static int64_t incident_on(const calad_stream *s, int64_t c) {
+    if (s->now->stuck.is_open != 0) return (int64_t)s->now->stuck.incident;
+    return c == NONE || s->slot_of[c] == NONE ? 0 : (int64_t)s->events[s->slot_of[c]].incident;
 }
 
-/* The open condition of its only channel; else what went on just now, there or from the same
- * moment. */
+/* An anomaly joins its channel's condition. Else an event joins what just began, or went on on its
+ * channel; but two conditions are two faults. */
 static int64_t join(calad_stream *s, const record *event) {
     const int64_t row = (int64_t)event->start_row, first = (int64_t)event->channels[0],
                   window = s->model->n.window;
     numbers *now = s->now;
-    int64_t incident = first == NONE || event->channels[1] != NONE ? 0 : s->of_condition[first];
-    const int is_near = row <= now->first_row + window || (first != NONE && s->latest_names[first]);
+    int64_t incident = event->cause == 0 ? incident_on(s, first) : 0;
+    int is_near = row <= now->first_row + window || (first != NONE && s->latest_names[first]);
+    for (int32_t slot = 0; event->cause != 0 && slot < s->model->n.channels; slot++)
+        is_near &= s->events[slot].incident != (double)now->latest;
     if (!incident && row <= now->until_row && is_near) incident = now->latest;
     if (!incident) incident = ++now->incidents;
     if (incident != now->latest || row > now->until_row) {
@@ -50,31 +56,38 @@ static int64_t join(calad_stream *s, const record *event) {
     }
     for (int i = 0; i < CALAD_MOST_BLAMED && event->channels[i] >= 0; i++)
         s->latest_names[(int)event->channels[i]] = 1;
-    if (event->cause != 0 && first != NONE) s->of_condition[first] = incident;
     const int64_t lapses = event->cause == 0 ? FOR_EVER : row + LINK_WINDOWS * window;
     now->until_row = now->until_row > lapses ? now->until_row : lapses;
     return incident;
 }
 
-/* Takes an event that opens or closes. */
-void calad_tell(calad_stream *s, record *event) {
+void calad_tell(calad_stream *s, record *event, change what) {
     const calad_helpers *helpers = s->at.helpers;
-    if (event->is_open != 0) {
+    if (what == OPENED)
         event->incident = (double)join(s, event);
-    } else if (event->cause != 0) {
-        for (int32_t c = 0; c < s->model->n.channels; c++)
-            if ((double)s->of_condition[c] == event->incident) s->of_condition[c] = 0;
-    } else if (s->now->until_row == FOR_EVER) {
+    else if (what == CLOSED && event->cause == 0 && s->now->until_row == FOR_EVER)
         s->now->until_row = (int64_t)event->end_row + (int64_t)LINK_WINDOWS * s->model->n.window;
-    }
-    add_news(s, event);
-    if (helpers->on_event)
-        helpers->on_event(helpers->context, s->at.stream, &s->news[s->news_count - 1],
-                          &s->details[s->news_count - 1]);
+    if (s->listener) s->listener(s->listener_context, s->at.stream, what, event);
+    if (what == RAISED) return;
+    const calad_event *news = add_news(s, event);
+    const calad_details details = details_of(event);
+    if (helpers->on_event) helpers->on_event(helpers->context, s->at.stream, news, &details);
+}
+
+/* A priority falls only from high to medium. `place` is the condition's slot, or after them the
+ * anomaly's. */
+void calad_raise(calad_stream *s, record *event, int32_t place, int priority, moment now) {
+    const int rises = priority > event->priority;
+    event->priority = rises ? priority : smaller(event->priority, larger(priority, CALAD_MEDIUM));
+    if (!rises) return;
+    event->end_row = now.row;
+    event->end_s = now.time_s;
+    s->is_raised[place] = 1;
+    calad_tell(s, event, RAISED);
 }
 
 /* The anomaly, with the channels that are most to blame so far. */
-static record blamed(const calad_stream *s) {
+record calad_blamed(const calad_stream *s) {
     record event = s->now->anomaly;
     int32_t before = NONE;
     for (int i = 0; i < CALAD_MOST_BLAMED; i++) event.channels[i] = NONE;
@@ -86,34 +99,71 @@ static record blamed(const calad_stream *s) {
             if (is_left && (best == NONE || s->blame[c] > s->blame[best])) best = c;
         }
         if (best == NONE ||
-            !(s->blame[best] > LEAST_SHARE * s->blame[i ? (int)event.channels[0] : best]))
+            !(s->blame[best] > (float)LEAST_SHARE * s->blame[i ? (int)event.channels[0] : best]))
             break;
         event.channels[i] = before = best;
     }
     return event;
 }
 
-void calad_anomaly(calad_stream *s, moment now, const float *contribution) {
-    record *event = &s->now->anomaly;
-    const int opens = event->is_open == 0;
-    if (!s->now->label) {
-        if (now.row - event->end_row < QUIET_ROWS) return;
-        record closed = blamed(s);
-        closed.is_open = 0;
-        *event = (record){0};
-        calad_tell(s, &closed);
+/* What the block's tick before `place` read, and what was expected. A counter is told by its rise.
+ */
+static void read_tick(const calad_stream *s, const block *b, size_t place, int32_t c,
+                      double *pair) {
+    const calad_model *m = s->model;
+    const size_t channels = (size_t)m->n.channels, rows = (size_t)m->n.window - 1;
+    const float *newest = b->series + (place + rows - 1) * channels + c;
+    const double value = *newest + b->origin[c], scale = m->channels[c].scale;
+    if (calad_counts(m, c)) {
+        pair[0] = (double)*newest - *(newest - channels);
+        pair[1] = ((double)*(newest - channels) - *(newest - rows * channels)) / (double)(rows - 1);
         return;
     }
-    for (int32_t c = 0; c < s->model->n.channels; c++)
+    const double expected =
+        calad_possible(s, c, s->is_sudden[c] ? calad_usual_level(s, c) : s->usual_now[c],
+                       (value - s->centre[c]) / scale);
+    const double turn = s->manners[c].turn, gap = value - (s->centre[c] + scale * expected);
+    pair[1] = within_turn(s->centre[c] + scale * expected, turn);
+    pair[0] = pair[1] + (turn != 0 ? within_turn(gap + turn / 2, turn) - turn / 2 : gap);
+}
+
+static double gap_of(const double *pair) { return fabs(pair[0] - pair[1]); }
+
+/* Its first channel as it reads now; or at its furthest, if it has mostly returned. */
+static void describe(calad_stream *s, const double *now) {
+    record *event = &s->now->anomaly;
+    const double *furthest = s->at_peak + 2 * (size_t)larger(event->channels[0], 0);
+    const double *shown = now && gap_of(now) >= RETURNED * gap_of(furthest) ? now : furthest;
+    event->measured = shown[0];
+    event->expected = shown[1];
+}
+
+/* `place` is 0 for a row that brought no tick. */
+static void alarm(calad_stream *s, moment now, const float *contribution, const block *b,
+                  size_t place) {
+    record *event = &s->now->anomaly;
+    const int opens = event->is_open == 0;
+    const int32_t lead = opens ? NONE : (int32_t)event->channels[0];
+    const int is_gross = lead != NONE && calad_is_gross(s, lead);
+    const int priority = is_gross                                                ? CALAD_HIGH
+                         : s->now->score > MEDIUM_THRESHOLDS * s->now->threshold ? CALAD_MEDIUM
+                                                                                 : CALAD_LOW;
+    double pair[2];
+    if (opens)
+        *event = (record){
+            .start_row = now.row, .start_s = now.time_s, .is_open = 1, .priority = priority};
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
         s->blame[c] = opens || contribution[c] > s->blame[c] ? contribution[c] : s->blame[c];
-    if (opens) {
-        *event = (record){.start_row = now.row,
-                          .start_s = now.time_s,
-                          .measured = NAN,
-                          .expected = NAN,
-                          .is_open = 1};
-        *event = blamed(s);
+        if (opens) s->at_peak[2 * (size_t)c] = s->at_peak[2 * (size_t)c + 1] = 0;
+        if (!place || !(contribution[c] > 0)) continue;
+        read_tick(s, b, place, c, pair);
+        if (gap_of(pair) >= gap_of(s->at_peak + 2 * (size_t)c))
+            memcpy(s->at_peak + 2 * (size_t)c, pair, sizeof pair);
     }
+    *event = calad_blamed(s);
+    const int32_t first = (int32_t)larger(event->channels[0], 0);
+    if (place && contribution[first] > 0) read_tick(s, b, place, first, pair);
+    if (place) describe(s, place && contribution[first] > 0 ? pair : NULL);
     event->end_row = now.row;
     event->end_s = now.time_s;
     if (opens || s->now->score > event->peak_score) {
@@ -123,34 +173,81 @@ void calad_anomaly(calad_stream *s, moment now, const float *contribution) {
         event->threshold = s->now->threshold;
         event->learnt = s->now->threshold / s->base;
     }
-    if (opens) calad_tell(s, event);
+    if (opens) calad_tell(s, event, OPENED);
+    if (priority > event->priority) calad_raise(s, event, s->model->n.channels, priority, now);
+}
+
+/* A channel that a condition shows as faulty is left out: its alarms are no news. */
+static int is_news(const calad_stream *s, const float *contribution) {
+    int32_t first = 0;
+    for (int32_t c = 1; c < s->model->n.channels; c++)
+        if (contribution[c] > contribution[first]) first = c;
+    const int64_t slot = s->slot_of[first];
+    return s->now->stuck.is_open == 0 && (slot == NONE || s->events[slot].priority < CALAD_MEDIUM ||
+                                          s->events[slot].is_open == 0);
+}
+
+void calad_anomaly(calad_stream *s, moment now, const float *contribution, const block *b,
+                   size_t place) {
+    record *event = &s->now->anomaly;
+    s->now->is_muted =
+        s->now->label && event->is_open == 0 && (s->now->is_muted || !is_news(s, contribution));
+    if (s->now->label && !s->now->is_muted) {
+        alarm(s, now, contribution, b, place);
+    } else if (event->is_open != 0 && now.row - event->end_row >= QUIET_ROWS) {
+        describe(s, NULL);
+        if (s->follows) calad_learn_gain(s, event);
+        record closed = *event;
+        *event = (record){0};
+        closed.is_open = s->is_raised[s->model->n.channels] = 0;
+        calad_tell(s, &closed, CLOSED);
+    }
+}
+
+static calad_status list_events(calad_stream *s, int only_raised, const calad_event **events,
+                                int *count) {
+    if (!s || !events || !count) return CALAD_NULL_ARGUMENT;
+    const int32_t channels = s->model->n.channels;
+    s->news_count = 0;
+    if (s->now->anomaly.is_open != 0 && (!only_raised || s->is_raised[channels]))
+        add_news(s, &s->now->anomaly);
+    for (int32_t slot = NONE; s->has_condition && slot < channels; slot++) {
+        record condition = slot == NONE ? s->now->stuck : s->events[slot];
+        condition.end_row = (double)s->now->rows - 1;
+        condition.end_s = s->now->time_s;
+        if (condition.is_open != 0 && (!only_raised || (slot != NONE && s->is_raised[slot])))
+            add_news(s, &condition);
+    }
+    *events = s->news;
+    *count = s->news_count;
+    return CALAD_OK;
 }
 
 calad_status calad_open_events(calad_stream *stream, const calad_event **events, int *count) {
-    if (!stream || !events || !count) return CALAD_NULL_ARGUMENT;
-    stream->news_count = 0;
-    if (stream->now->anomaly.is_open != 0) {
-        const record anomaly = blamed(stream);
-        add_news(stream, &anomaly);
+    return list_events(stream, 0, events, count);
+}
+
+calad_status calad_raised_events(calad_stream *stream, const calad_event **events, int *count) {
+    return list_events(stream, 1, events, count);
+}
+
+calad_status calad_event_description(const calad_stream *stream, const calad_event *event,
+                                     calad_description *description, size_t bytes) {
+    if (!stream || !event || !description) return CALAD_NULL_ARGUMENT;
+    for (int32_t i = 0; i < stream->news_count; i++) {
+        if (event != &stream->news[i]) continue;
+        const record *told = &stream->told[i];
+        const calad_description whole = {
+            details_of(told), (int32_t)told->priority, (int32_t)told->suspect,
+            event->channel_count ? calad_unit(stream->model, event->channels[0]) : ""};
+        memset(description, 0, bytes);
+        memcpy(description, &whole, bytes < sizeof whole ? bytes : sizeof whole);
+        return CALAD_OK;
     }
-    for (int32_t slot = 0; stream->has_condition && slot < stream->model->n.channels; slot++) {
-        record condition = stream->events[slot];
-        condition.end_row = (double)stream->now->rows - 1;
-        condition.end_s = stream->now->time_s;
-        if (condition.is_open != 0) add_news(stream, &condition);
-    }
-    *events = stream->news;
-    *count = stream->news_count;
-    return CALAD_OK;
+    return CALAD_NO_SUCH_EVENT;
 }
 
 calad_status calad_event_details(const calad_stream *stream, const calad_event *event,
                                  calad_details *details) {
-    if (!stream || !event || !details) return CALAD_NULL_ARGUMENT;
-    for (int32_t i = 0; i < stream->news_count; i++) {
-        if (event != &stream->news[i]) continue;
-        *details = stream->details[i];
-        return CALAD_OK;
-    }
-    return CALAD_NO_SUCH_EVENT;
+    return calad_event_description(stream, event, (calad_description *)details, sizeof *details);
 }

@@ -4,7 +4,6 @@
 
 #include "stream.h"
 
-enum { MISSED_STEP_COST = 2 };
 enum { AS_BEFORE, STRAIGHT, OF_ROUGHNESS, OF_ITSELF, BENT }; /* the forms of terms */
 enum { SUM, MOVED, MOVES };                                  /* the rows of `summary` */
 
@@ -43,13 +42,18 @@ static int count_news(calad_stream *s, size_t c) {
     return has_news;
 }
 
+static int is_at_rest(const calad_stream *s, size_t c, double value) {
+    const double rest = s->manners[c].rest;
+    return fabs(value - rest) <= ROUNDING * (fabs(rest) + s->model->channels[c].scale);
+}
+
 /* Sets `trusted` and `measured`. Returns whether any monitored channel had news. */
-static int measure(calad_stream *s, findings step, size_t ticks) {
+static int measure(calad_stream *s, step_view step, size_t ticks) {
     const calad_model *m = s->model;
     const size_t channels = (size_t)m->n.channels;
     const double *newest = s->values + (ticks - 1) * channels, share = 1 / (double)ticks;
     double *sum = s->summary, *moved = sum + channels, *moves = moved + channels, activity = 0;
-    double *level = s->measured, *roughness = level + channels, *stillness = roughness + channels;
+    double *level = step.measured, *roughness = level + channels, *stillness = roughness + channels;
     flag *is_all_new = memset(s->is_all_new, 1, channels);
     int has_news = 0;
     memset(sum, 0, 2 * channels * sizeof *sum);
@@ -70,7 +74,7 @@ static int measure(calad_stream *s, findings step, size_t ticks) {
         s->trusted[c] = s->manners[c].low <= mean && mean <= s->manners[c].high ? mean : NAN;
         level[c] = is_news ? mean : NAN;
         roughness[c] = 1 + motion * s->motion_gain[c];
-        stillness[c] = 0 * motion + (motion == 0 && newest[c] != s->manners[c].rest);
+        stillness[c] = 0 * motion + (motion == 0 && !is_at_rest(s, c, newest[c]));
     }
     for (size_t c = 0; c < channels; c++) {
         roughness[c] = log(roughness[c]);
@@ -110,7 +114,7 @@ void calad_find_forms(calad_stream *s) {
 
 /* Moves the signal's lagged values on. Returns the sum of its terms, or NaN if one is unknown. */
 static double sum_terms(double *restrict lagged, const calad_stream *s, const signal_spec *own,
-                        const double *by_channel, size_t ticks) {
+                        const double *by_channel, const double *measured, size_t ticks) {
     static const double ones[MOST_STEP_TICKS] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
     const double *trusted = s->trusted;
     double sum = 0, shape = 0; /* the step's mean of clip(channel, low, high) * partner */
@@ -120,7 +124,7 @@ static double sum_terms(double *restrict lagged, const calad_stream *s, const si
         if (form == STRAIGHT) {
             shape = trusted[t->channel];
         } else if (form == OF_ROUGHNESS) {
-            shape = clip(s->measured[t->channel], t->low, t->high);
+            shape = clip(measured[t->channel], t->low, t->high);
         } else if (form != AS_BEFORE) {
             const double *factors = t->partner == NONE ? ones : by_channel + t->partner * ticks;
             shape = bent_mean(by_channel + t->channel * ticks, factors, t, ticks);
@@ -145,20 +149,25 @@ static void count_down(int64_t *restrict wait_steps, double *restrict deviation,
     }
 }
 
-static void expect(calad_stream *s, double *by_channel, findings step, size_t ticks) {
+static void expect(calad_stream *s, double *by_channel, step_view step, size_t ticks,
+                   int is_slower) {
     const size_t channels = (size_t)s->model->n.channels, count = (size_t)s->model->signal_count;
     const int has_news = measure(s, step, ticks);
     turn_over(by_channel, s, ticks);
     for (size_t i = 0; i < count; i++) {
         const signal_spec *own = &s->signals[i];
-        step.expected[i] = own->bias + sum_terms(s->lagged, s, own, by_channel, ticks);
-        step.deviation[i] = s->measured[own->kind * channels + own->target] - step.expected[i];
+        step.expected[i] =
+            own->bias + sum_terms(s->lagged, s, own, by_channel, step.measured, ticks);
+        if (own->kind == ROUGHNESS)
+            step.expected[i] = clip(step.expected[i], s->extents[own->target].calmest,
+                                    s->extents[own->target].roughest);
+        step.deviation[i] = step.measured[own->kind * channels + own->target] - step.expected[i];
     }
     for (size_t i = 0; s->unwraps && i < count; i++) {
         const double circle = circle_of(s, &s->signals[i]);
         if (circle > 0) step.deviation[i] -= circle * floor(step.deviation[i] / circle + 0.5);
     }
-    count_down(s->wait_steps, step.deviation, step.expected, s, has_news);
+    count_down(s->wait_steps, step.deviation, step.expected, s, has_news || is_slower);
 }
 
 /* Takes the block's next tick into its step. */
@@ -170,14 +179,14 @@ static void gather(calad_stream *s, block *b, const tick *t) {
     copy_flags(s->is_new + place * channels, t->is_new, channels, 1);
     if (t->restarts && !m->pace.pauses_often) /* nobody knows what the lagged values have done */
         memcpy(s->wait_steps, s->settle_steps, m->signal_count * sizeof *s->wait_steps);
-    const findings step = step_at(m, b, b->count / ticks);
+    const step_view step = step_at(m, b, b->count / ticks);
     const size_t share_bytes = step_numbers(m) * sizeof(double) / MOST_STEP_TICKS;
     fetch(step.expected, place * share_bytes, share_bytes);
     if (place + 1 < ticks) return;
     if (ticks == MOST_STEP_TICKS) /* as a constant, it unrolls the loops */
-        expect(s, b->by_channel, step, MOST_STEP_TICKS);
+        expect(s, b->by_channel, step, MOST_STEP_TICKS, t->is_slower);
     else
-        expect(s, b->by_channel, step, ticks);
+        expect(s, b->by_channel, step, ticks, t->is_slower);
 }
 
 WIDEST(calad_gather, gather, s->model, (calad_stream * s, block *b, const tick *t), (s, b, t))

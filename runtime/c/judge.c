@@ -10,7 +10,8 @@ static moment moment_of(const calad_stream *s, size_t row) {
 }
 
 /* The rows before `end` get the latest tick's results. */
-static void tell_rows(calad_stream *s, size_t end, const float *contribution, const flag *stale) {
+static void tell_rows(calad_stream *s, size_t end, const float *contribution, const flag *stale,
+                      const block *b, size_t place) {
     const size_t channels = (size_t)s->model->n.channels;
     const calad_rows *out = s->at.rows;
     numbers *now = s->now;
@@ -26,28 +27,55 @@ static void tell_rows(calad_stream *s, size_t end, const float *contribution, co
         if (out->contribution)
             memcpy(out->contribution + at * channels, contribution, channels * sizeof(float));
         if (out->stale) copy_flags(out->stale + at * channels, stale, channels, 0);
-        if (now->label || now->anomaly.is_open != 0) calad_anomaly(s, own, contribution);
+        if (now->label || now->is_muted || now->anomaly.is_open != 0)
+            calad_anomaly(s, own, contribution, b,
+                          place && b->ticks[place - 1].row == s->at.told_rows ? place : 0);
         now->time_s = own.time_s;
         now->rows++;
     }
 }
 
-static void add_up(float *restrict sums, float *restrict peaks, const float *restrict contribution,
-                   size_t channels) {
+static void add_up(float *restrict sums, const float *restrict contribution, size_t channels) {
+    for (size_t c = 0; c < channels; c++) sums[c] += contribution[c];
+}
+
+/* Whether no channel moves, although some are not at rest. */
+static int stands_still(const calad_stream *s) {
+    const size_t channels = (size_t)s->model->n.channels;
+    const double *roughness = s->step.measured + ROUGHNESS * channels,
+                 *stillness = s->step.measured + STILLNESS * channels;
+    int frozen = 0;
     for (size_t c = 0; c < channels; c++) {
-        sums[c] += contribution[c];
-        peaks[c] = peaks[c] > contribution[c] ? peaks[c] : contribution[c];
+        if (roughness[c] > 0) return 0;
+        frozen += roughness[c] == 0 && stillness[c] == 1;
+    }
+    return frozen >= LEAST_STUCK_CHANNELS;
+}
+
+/* What an anomaly holds each channel against: its relation, or else its own recent past. */
+static void keep_expected(calad_stream *s) {
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
+        const int32_t i = s->first_signal[c];
+        const double level = s->step.measured[c], before = s->usual_now[c];
+        if (i != NONE && !isnan(s->step.deviation[i]) && !s->sidelined_steps[i])
+            s->usual_now[c] = s->step.expected[i];
+        else if (!isnan(level) && s->now->anomaly.is_open == 0 && !s->now->label)
+            s->usual_now[c] = before + (level - before) / horizon_steps(0);
     }
 }
 
 static void step(calad_stream *s, moment now) {
-    const size_t channels = (size_t)s->model->n.channels;
+    const int is_still = stands_still(s);
     s->gone_out_count = 0;
-    if (!s->now->is_excused) calad_watch(s);
-    calad_conditions(s, now);
+    if (!s->now->is_excused &&
+        !(is_still && s->now->stuck_steps + STUCK_TICKS >= s->model->feed.stuck_steps)) {
+        calad_watch_plainly(s);
+        calad_watch(s);
+    }
+    calad_conditions(s, now, is_still);
+    keep_expected(s);
     if (s->follows) calad_learn(s);
-    memset(s->sums, 0, channels * sizeof *s->sums);
-    memset(s->peaks, 0, channels * sizeof *s->peaks);
+    memset(s->sums, 0, s->model->n.channels * sizeof *s->sums);
     s->now->is_excused = 0;
 }
 
@@ -65,13 +93,13 @@ static void judge(calad_stream *s, const block *b, const float *score, const flo
         fetch(contribution, (i + ROWS_AHEAD) * row_bytes, row_bytes);
         fetch(step_at(s->model, b, steps).expected,
               (size_t)(step_ticks - ticks_to_step) * share_bytes, share_bytes);
-        tell_rows(s, t->row, latest, stale);
+        tell_rows(s, t->row, latest, stale, b, i);
         latest = t->is_blind ? s->no_blame : contribution + i * channels;
         stale = t->stale;
         now->score = t->is_blind ? NAN : score[i];
         now->marked = (flag)calad_is_excused(s, b, i, latest);
         now->is_excused |= now->marked;
-        if (!now->marked) add_up(s->sums, s->peaks, latest, channels);
+        if (!now->marked) add_up(s->sums, latest, channels);
         calad_label(s, t, latest);
         now->ticks++;
         if (!--ticks_to_step) {
@@ -82,7 +110,7 @@ static void judge(calad_stream *s, const block *b, const float *score, const flo
         now->condition = s->has_condition;
         now->marked |= s->is_marked;
     }
-    tell_rows(s, b->end_row, latest, stale);
+    tell_rows(s, b->end_row, latest, stale, b, b->count);
     if (!b->count) return;
     memcpy(s->contribution, latest, channels * sizeof *latest);
     copy_flags(s->stale, stale, channels, 0);

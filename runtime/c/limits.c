@@ -3,15 +3,6 @@
 
 #include "stream.h"
 
-#define USUAL 2.8
-#define HOMEWARD 0.9
-#define RETURNED 0.5
-#define LOADED 0.7
-#define LESSON 1.2
-#define MOST_LESSON 2.0
-#define WIDENING 2.0
-enum { SLOWER = 3, LEARNING_HORIZONS = 16 };
-
 static size_t place(const calad_stream *s, int64_t horizon, int32_t signal) {
     return (size_t)horizon * s->model->signal_count + signal;
 }
@@ -57,23 +48,39 @@ static double load_of(const calad_stream *s, int32_t signal) {
     return fabs(s->step.expected[signal] + own->centre / own->scale) * *s->step.activity;
 }
 
+/* Whether it would say that its channel stands still: by its stillness, or by being calm for that.
+ */
+static int says_still(const calad_stream *s, int32_t i, double change) {
+    const int is_often_still = i + 1 < s->model->signal_count &&
+                               s->signals[i + 1].kind == STILLNESS &&
+                               s->averages[place(s, 0, i + 1)] > OFTEN_STILL;
+    return s->signals[i].kind == STILLNESS ||
+           (s->signals[i].kind == ROUGHNESS && change < 0 && is_often_still);
+}
+
 static void leave(calad_stream *s, int32_t i, int64_t horizon) {
     const double now = s->averages[place(s, horizon, i)];
     const double before = s->averages[place(s, slower(s, horizon), i)];
-    const int is_moving_again = s->signals[i].kind == STILLNESS && now < before;
-    if (fabs(now) < HOMEWARD * fabs(before) || is_moving_again) {
+    const int64_t still_for = s->still_steps[s->signals[i].target];
+    const int is_still = says_still(s, i, now - before);
+    /* A channel that still moves is only renewed less often, or in coarser steps. */
+    const int has_changed =
+        is_still && (!still_for || (s->signals[i].kind == STILLNESS && now < before));
+    if (fabs(now) < HOMEWARD * fabs(before) || has_changed) {
         for (int64_t h = horizon; h <= s->model->pace.horizons; h++)
-            if (is_moving_again || fabs(s->averages[place(s, h, i)]) > fabs(now))
+            if (has_changed || fabs(s->averages[place(s, h, i)]) > fabs(now))
                 s->averages[place(s, h, i)] = now;
         return;
     }
+    if (is_still && still_for < still_steps(s->model->pace.step_ticks)) return;
     s->horizon[i] = s->first_horizon[i] = horizon;
     s->before[i] = before;
-    s->clipped[i] = now - before;
+    s->clipped[i] = s->signals[i].kind == STILLNESS ? 1 : now - before;
     s->offset[i] = (horizon ? now : s->step.deviation[i]) - before;
     s->peak[i] = fabs(now - before);
-    s->lately[i] = s->step.expected[i];
+    s->lately[i] = s->step.expected[i] + s->step.deviation[i];
     s->load[i] = load_of(s, i);
+    s->unjudged_steps[i] = 0;
     s->gone_out[s->gone_out_count++] = i;
 }
 
@@ -97,12 +104,24 @@ static void follow(calad_stream *s, int32_t i) {
     const int64_t horizon = s->horizon[i];
     const double side = (s->clipped[i] > 0) - (s->clipped[i] < 0), steps = horizon_steps(horizon);
     const double limit = calad_limit(s, horizon, i), offset = s->step.deviation[i] - s->before[i];
+    const double measured = s->step.expected[i] + s->step.deviation[i];
     const int is_angle = circle_of(s, &s->signals[i]) != 0;
-    if (side * offset > limit)
-        s->load[i] += (load_of(s, i) - s->load[i]) / steps;
-    else if (s->signals[i].kind == LEVEL && !is_angle && load_of(s, i) < LOADED * s->load[i])
+    if (s->signals[i].kind == STILLNESS) { /* one jump is not yet movement */
+        s->unjudged_steps[i] = 0;
+        s->clipped[i] += (measured - s->clipped[i]) / horizon_steps(0);
+        if (s->clipped[i] < STILL_SHARE) come_back(s, i);
+        return;
+    }
+    if (side * offset > limit) {
+        s->load[i] +=
+            (load_of(s, i) - s->load[i]) / larger(steps, smaller(s->day_steps, LOAD_STEPS));
+    } else if (s->signals[i].kind == LEVEL && !is_angle && load_of(s, i) < LOADED * s->load[i]) {
+        s->load[i] -= s->load[i] / larger(s->model->pace.month_steps, LOAD_STEPS);
         return; /* a stopped machine proves nothing */
-    s->lately[i] += (s->step.expected[i] - s->lately[i]) / (is_angle ? 1 : steps);
+    }
+    const int is_fresh = is_angle || (double)s->unjudged_steps[i] > lately_steps(s, horizon);
+    s->unjudged_steps[i] = 0;
+    s->lately[i] += (measured - s->lately[i]) / (is_fresh ? 1 : lately_steps(s, horizon));
     s->offset[i] += (offset - s->offset[i]) / steps;
     s->clipped[i] += (clip(offset, -limit / RETURNED, limit / RETURNED) - s->clipped[i]) / steps;
     s->peak[i] = larger(s->peak[i], fabs(s->offset[i]));
@@ -129,7 +148,9 @@ static void compare(double *restrict beyond, double *restrict usual, const calad
     const size_t at = place(s, horizon, 0);
     const double *quick = s->averages + at, *slow = s->averages + place(s, slower(s, horizon), 0);
     const double *tails = s->tails + at, *trained = s->trained + at, *least = s->least_squared + at;
-    const double *calm = s->calm, strictness = squared(s->strictness), own = (double)horizon;
+    const double *calm = s->calm,
+                 strictness = squared(s->strictness / (s->now->is_slower ? SLOWER_LEEWAY : 1)),
+                 own = (double)horizon;
     const double rate =
         s->follows / larger(s->model->pace.month_steps, LEARNING_HORIZONS * horizon_steps(horizon));
     for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
@@ -145,21 +166,39 @@ static void compare(double *restrict beyond, double *restrict usual, const calad
 /* Returns whether any signal is out. */
 static int find_calm(double *restrict calm, double *restrict beyond, const calad_stream *s) {
     const double *deviation = s->step.deviation;
-    const int64_t *horizon = s->horizon;
+    const int64_t *horizon = s->horizon, *sidelined = s->sidelined_steps;
     int64_t is_out = 0;
     for (size_t i = 0, count = (size_t)s->model->signal_count; i < count; i++) {
-        calm[i] = ((deviation[i] == deviation[i]) & (horizon[i] == NONE)) ? 1 : 0;
+        calm[i] = ((deviation[i] == deviation[i]) & (horizon[i] == NONE) & !sidelined[i]) ? 1 : 0;
         beyond[i] = NONE;
         is_out |= horizon[i] != NONE;
     }
     return is_out != 0;
 }
 
+/* A lively channel that repeats its value may only be renewed less often. Until it counts as
+ * frozen, no level is judged by that value. */
+static void sideline_repeats(calad_stream *s) {
+    const double *stillness = s->step.measured + (size_t)STILLNESS * s->model->n.channels;
+    const int32_t least = still_steps(s->model->pace.step_ticks);
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
+        s->still_steps[c] = stillness[c] == 0 ? 0 : s->still_steps[c] + (stillness[c] == 1);
+        if (!s->still_steps[c] || s->still_steps[c] >= least || !s->is_lively[c]) continue;
+        for (int32_t i = 0; i < s->model->signal_count; i++)
+            if (s->signals[i].kind == LEVEL && !s->sidelined_steps[i] &&
+                (s->signals[i].target == c || calad_weight(s, i, c) > 0))
+                s->sidelined_steps[i] = 1;
+    }
+}
+
 static void watch(calad_stream *s) {
     const int32_t count = s->model->signal_count, horizons = s->model->pace.horizons;
+    sideline_repeats(s);
     if (find_calm(s->calm, s->beyond, s))
         for (int32_t i = 0; i < count; i++)
-            if (s->horizon[i] != NONE && !isnan(s->step.deviation[i])) follow(s, i);
+            if (s->horizon[i] != NONE && !isnan(s->step.deviation[i]) && !s->sidelined_steps[i])
+                follow(s, i);
+    for (int32_t i = 0; i < count; i++) s->sidelined_steps[i] -= s->sidelined_steps[i] > 0;
     for (int32_t h = 0; h < horizons; h++)
         average(s->averages + place(s, h, 0), s, 1 / horizon_steps(h));
     for (int32_t h = horizons - 1; h >= 0; h--)

@@ -3,11 +3,6 @@
 
 #include "stream.h"
 
-#define SHAPE_SLACK 0.5
-#define STRENGTH_SLACK 1.6
-#define NORMAL_MOTION 6.0
-#define ACCEPTED_GROWTH 1.5
-
 static const double *bands_of(const marks_head *marks) { return (const void *)(marks + 1); }
 
 calad_status calad_use_marks(calad_stream *stream, const void *data, size_t bytes) {
@@ -44,7 +39,8 @@ int calad_is_excused(const calad_stream *s, const block *b, size_t place,
     const double calm = RELEASE * s->base;
     if (!s->marks || !s->marks->patterns || !(s->now->score >= calm)) return 0;
     for (size_t c = 0; c < channels; c++) shape_of(s, b, place, c);
-    const float *shape = (const void *)(bands_of(s->marks) + channels * 2 * SIGNAL_KINDS);
+    const float *shape =
+        (const void *)(bands_of(s->marks) + channels * 2 * calad_band_kinds(s->marks));
     for (uint32_t i = 0; i < s->marks->patterns; i++, shape += 2 * parts + channels) {
         const float *weights = shape + parts, *marked = weights + parts;
         double distance = 0, size = NORMAL_MOTION;
@@ -59,43 +55,42 @@ int calad_is_excused(const calad_stream *s, const block *b, size_t place,
     return 0;
 }
 
-int calad_is_accepted(const calad_stream *s, int32_t signal, double deviation) {
-    const size_t at =
-        2 * ((size_t)s->signals[signal].target * SIGNAL_KINDS + s->signals[signal].kind);
-    const double *own = s->bands + at, *marked = s->marks ? bands_of(s->marks) + at : own;
-    const double low = smaller(own[0], marked[0]), high = larger(own[1], marked[1]),
-                 slack = 0.1 * (high - low); /* a channel that returns may pass zero */
-    return smaller(low, -slack) <= deviation && deviation <= larger(high, slack);
+/* The lowest and highest deviation that the stream or a mark accepts. */
+static void band_of(const calad_stream *s, int32_t c, int32_t kind, double *low, double *high) {
+    const double *own = s->bands + 2 * ((size_t)c * BAND_KINDS + kind);
+    const size_t kinds = s->marks ? calad_band_kinds(s->marks) : 0;
+    const double *marked = (size_t)kind < kinds ? bands_of(s->marks) + 2 * (c * kinds + kind) : own;
+    *low = smaller(own[0], marked[0]);
+    *high = larger(own[1], marked[1]);
 }
 
-int calad_has_bands(const calad_stream *s) {
-    for (int32_t i = 0; i < s->model->n.channels * 2 * SIGNAL_KINDS; i++)
-        if (s->bands[i] != 0 || (s->marks && bands_of(s->marks)[i] != 0)) return 1;
-    return 0;
+int calad_is_accepted(const calad_stream *s, int32_t c, int32_t kind, double deviation) {
+    double low = 0, high = 0;
+    band_of(s, c, kind, &low, &high);
+    const double slack = RETURN_SLACK * (high - low);
+    return low < high && smaller(low, -slack) <= deviation && deviation <= larger(high, slack);
+}
+
+int calad_has_bands(const calad_stream *s, int32_t c) {
+    double low = 0, high = 0;
+    for (int32_t kind = 0; kind < BAND_KINDS && low == high; kind++)
+        band_of(s, c, kind, &low, &high);
+    return low < high;
 }
 
 calad_status calad_accept(calad_stream *stream, const calad_event *event) {
     if (!stream || !event) return CALAD_NULL_ARGUMENT;
-    const int32_t channels = stream->model->n.channels, c = event->channels[0];
-    int is_open = 0;
-    for (int32_t slot = 0; slot < channels; slot++)
-        is_open |= stream->events[slot].is_open != 0 &&
-                   stream->events[slot].start_row == (double)event->start_row;
-    if (!is_open || event->kind != CALAD_CONDITION || c < 0 || c >= channels)
-        return CALAD_NO_SUCH_EVENT;
-    const double scale = stream->model->channels[c].scale,
-                 least = scale * stream->manners[c].least_motion;
-    int kind = LEVEL;
-    double deviation = (event->measured - event->expected) / scale;
-    if (event->cause == CALAD_ROUGH) {
-        kind = ROUGHNESS;
-        deviation = log((least + event->measured) / (least + event->expected));
-    } else if (event->cause == CALAD_FROZEN || event->cause == CALAD_DEAD) {
-        kind = STILLNESS;
-        deviation = 1;
+    for (int32_t slot = NONE; event->kind == CALAD_CONDITION && slot < stream->model->n.channels;
+         slot++) {
+        const record *found = slot == NONE ? &stream->now->stuck : &stream->events[slot];
+        if (found->is_open == 0 || found->start_row != (double)event->start_row) continue;
+        const size_t c = slot == NONE ? 0 : (size_t)larger(found->channels[0], 0);
+        double *band = stream->bands + 2 * (c * BAND_KINDS + (size_t)found->band_kind);
+        const double edge =
+            ACCEPTED_GROWTH * (found->band_kind == STILLNESS ? 1 : found->deviation);
+        band[0] = smaller(edge, band[0]);
+        band[1] = larger(edge, band[1]);
+        return CALAD_OK;
     }
-    double *band = stream->bands + 2 * ((size_t)c * SIGNAL_KINDS + kind);
-    band[0] = smaller(ACCEPTED_GROWTH * deviation, band[0]);
-    band[1] = larger(ACCEPTED_GROWTH * deviation, band[1]);
-    return CALAD_OK;
+    return CALAD_NO_SUCH_EVENT;
 }

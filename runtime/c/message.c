@@ -3,8 +3,7 @@
 
 #include "core.h"
 
-#define STOPPED_SHARE 0.05
-enum { MOST_DECIMALS = 12, MOST_DIGITS = 64 };
+enum { MOST_DIGITS = 64 };
 
 typedef struct {
     char *text;
@@ -39,49 +38,60 @@ static void put_number(writer *out, double value, int decimals) {
     }
 }
 
-/* N is the channel's name, M and E are measured and expected, and G the gap with its side. */
 static const char *form_of(const calad_event *event) {
-    const int has_stopped = fabs(event->measured) < STOPPED_SHARE * fabs(event->expected);
-    const char *stopped = "N has stopped or dropped out: it reads M, where E is expected";
-    switch (event->cause) {
-    case CALAD_FROZEN:
-        return "N is frozen at M";
-    case CALAD_DEVIATION:
-        return has_stopped ? stopped : "N is G the expected E";
-    case CALAD_RANGE:
-        return has_stopped ? stopped : "N is G the end of its usual range, E";
-    case CALAD_ROUGH:
-        return "N moves by M a row, where E is expected";
-    case CALAD_SHIFT:
-        return "N stays unlike its training: M against E";
-    case CALAD_DEAD:
-        return "N has no values, while other channels do";
-    default:
-        return event->channel_count ? "unusual behaviour of A" : "unusual behaviour of the machine";
+    static const char *const forms[] = MESSAGES;
+    const int is_level = event->cause == CALAD_DEVIATION || event->cause == CALAD_RANGE;
+    const int is_unmeasured =
+        event->cause == CALAD_NO_CAUSE && event->measured == 0 && event->expected == 0;
+    if ((size_t)event->cause >= sizeof forms / sizeof *forms || is_unmeasured ||
+        !event->channel_count)
+        return UNMEASURED;
+    return is_level && fabs(event->measured) < STOPPED_SHARE * fabs(event->expected)
+               ? STOPPED
+               : forms[event->cause];
+}
+
+static void put_word(writer *out, const char *word) {
+    if (*word) put(out, ' ');
+    put_text(out, word);
+}
+
+static void put_field(writer *out, const calad_model *model, const calad_event *event, char field) {
+    const double gap = event->measured - event->expected;
+    const int tells_no_gap = event->cause == CALAD_FROZEN || event->cause == CALAD_UNJUDGED;
+    const double size = tells_no_gap ? fabs(event->measured) / 100 : fabs(gap);
+    const int decimals = (int)clip(1 - floor(log10(size > 0 ? size : 1)), 0, MOST_DECIMALS);
+    for (int i = 0; (field == 'a' || (field == 'n' && !i)) && i < event->channel_count &&
+                    i < CALAD_MOST_BLAMED;
+         i++) {
+        put_text(out, i ? ", " : "");
+        put_text(out, calad_channel_name(model, event->channels[i]));
     }
+    if (field == 'a' && !event->channel_count) put_text(out, WHOLE_MACHINE);
+    if (field == 'm') {
+        put_number(out, event->measured, decimals);
+        put_word(out, calad_unit(model, event->channels[0]));
+        if (event->cause == CALAD_NO_CAUSE && calad_counts(model, event->channels[0]))
+            put_word(out, PER_ROW);
+    }
+    if (field == 'e') put_number(out, event->expected, decimals);
+    if (field == 'g') {
+        put_number(out, fabs(gap), decimals);
+        put_word(out, gap > 0 ? "above" : "below");
+    }
+    if (field == 's') put_text(out, gap > 0 ? "more" : "less");
 }
 
 size_t calad_event_message(const calad_model *model, const calad_event *event, char *text,
                            size_t bytes) {
     writer out = {text, text ? bytes : 0, 0};
-    const double gap = event->measured - event->expected;
-    const double size = event->cause == CALAD_FROZEN ? fabs(event->measured) / 100 : fabs(gap);
-    const int decimals = (int)clip(1 - floor(log10(size > 0 ? size : 1)), 0, MOST_DECIMALS);
     for (const char *form = form_of(event); *form; form++) {
-        if (*form == 'N' || *form == 'A') {
-            for (int i = 0; i < (*form == 'A' ? event->channel_count : 1) && i < CALAD_MOST_BLAMED;
-                 i++) {
-                put_text(&out, i ? ", " : "");
-                put_text(&out, calad_channel_name(model, event->channels[i]));
-            }
-        } else if (*form == 'M' || *form == 'E') {
-            put_number(&out, *form == 'M' ? event->measured : event->expected, decimals);
-        } else if (*form == 'G') {
-            put_number(&out, fabs(gap), decimals);
-            put_text(&out, gap > 0 ? " above" : " below");
-        } else {
+        if (*form != '{') {
             put(&out, *form);
+            continue;
         }
+        put_field(&out, model, event, form[1]);
+        while (*form != '}') form++;
     }
     if (out.bytes) text[out.length < out.bytes ? out.length : out.bytes - 1] = 0;
     return out.length;

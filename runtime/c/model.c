@@ -3,7 +3,7 @@
 
 #include "core.h"
 
-enum { MOST_CHANNELS = 2000, LEAST_WINDOW = 8, MOST_WINDOW = 2048, MOST_ITEMS = 1 << 20 };
+enum { LEAST_WINDOW = 8, MOST_ITEMS = 1 << 20 };
 #define MARKS_MAGIC "CALADMRK"
 
 const char *calad_status_text(calad_status status) {
@@ -62,7 +62,7 @@ static int all_within(const int32_t *values, int32_t count, int32_t least, int32
 static int sizes_are_sound(sizes n) {
     const int32_t counts[] = {n.signals, n.terms, n.inputs, n.peaks, n.codes, n.name_bytes};
     return within(n.channels, 1, MOST_CHANNELS) && within(n.monitored, 1, n.channels) &&
-           within(n.drifting, 0, n.channels) && within(n.window, LEAST_WINDOW, MOST_WINDOW) &&
+           within(n.drifting, 0, n.channels) && within(n.window, LEAST_WINDOW, MOST_WINDOW_ROWS) &&
            n.patch_rows == n.window / 8 && within(n.patterns, PANEL, 1024) &&
            n.patterns % PANEL == 0 && all_within(counts, 6, 0, MOST_ITEMS) && n.peaks &&
            n.name_bytes;
@@ -70,7 +70,7 @@ static int sizes_are_sound(sizes n) {
 
 static int pace_is_sound(pacing pace) {
     return within(pace.step_ticks, 1, MOST_STEP_TICKS) && within(pace.horizons, 1, MOST_HORIZONS) &&
-           within(pace.is_wide, 0, 1) && within(pace.gap_ticks, 0, MOST_WINDOW);
+           within(pace.is_wide, 0, 1) && within(pace.gap_ticks, 0, MOST_WINDOW_ROWS);
 }
 
 static int signals_are_sound(const calad_model *m) {
@@ -89,12 +89,19 @@ static int signals_are_sound(const calad_model *m) {
     return 1;
 }
 
+static int32_t count_texts(const char *texts, int32_t bytes) {
+    int32_t count = 0;
+    for (int32_t i = 0; i < bytes; i++) count += !texts[i];
+    return count;
+}
+
 static int content_is_sound(const calad_model *m) {
     const sizes n = m->n;
     const int32_t reads = m->pace.is_wide * (int32_t)m->lanes / PANEL * MOST_READ;
-    int32_t names = 0;
-    for (int32_t i = 0; i < n.name_bytes; i++) names += !m->names[i];
-    return names == n.channels && all_within(m->monitored, n.monitored, 0, n.channels - 1) &&
+    return count_texts(m->names, n.name_bytes) == n.channels &&
+           (!m->has_ranges || (within(m->feed.unit_bytes, 0, MOST_ITEMS - 1) &&
+                               count_texts(m->units, m->feed.unit_bytes) == n.channels)) &&
+           all_within(m->monitored, n.monitored, 0, n.channels - 1) &&
            all_within(m->drifting, n.drifting, 0, n.channels - 1) &&
            all_within(m->code_channels, n.codes, 0, n.channels - 1) &&
            all_within(m->reads, reads, 0, n.channels - 1) && signals_are_sound(m);
@@ -112,7 +119,7 @@ calad_status calad_find_marks(const calad_model *m, const void *data, size_t byt
     const size_t pattern_bytes = channels * (2 * SHAPE_PARTS + 1) * sizeof(float);
     if (head->patterns > bytes / pattern_bytes ||
         !calad_is_whole(data, bytes,
-                        head_bytes + channels * 2 * SIGNAL_KINDS * sizeof(double) +
+                        head_bytes + channels * 2 * calad_band_kinds(head) * sizeof(double) +
                             head->patterns * pattern_bytes))
         return CALAD_DAMAGED;
     *marks = head;
@@ -134,6 +141,7 @@ calad_status calad_model_open(const void *data, size_t data_bytes, void *memory,
     if (status) return status;
     const char *base = data;
     const int is_old = ((const envelope *)data)->version == 1;
+    const int has_ranges = ((const envelope *)data)->version > 2;
     const sizes n = *(const sizes *)((const envelope *)data + 1);
     const pacing pace = is_old ? calad_old_pace() : *(const pacing *)(const void *)(base + used);
     used += is_old ? 0 : sizeof pace;
@@ -142,13 +150,15 @@ calad_status calad_model_open(const void *data, size_t data_bytes, void *memory,
      */
     const size_t lanes = (((size_t)n.channels + PANEL - 1) / PANEL | (pace.is_wide != 0)) * PANEL;
     const size_t read = pace.is_wide ? MOST_READ : lanes;
-    *m = (calad_model){.n = n, .pace = pace, .lanes = lanes, .is_old = is_old};
+    *m = (calad_model){
+        .n = n, .pace = pace, .lanes = lanes, .is_old = is_old, .has_ranges = has_ranges};
 #define LOCATE(type, name, count)                                                                  \
     m->name = (const void *)(base + used);                                                         \
     used += (sizeof(type) * (size_t)(count) + 7) / 8 * 8;                                          \
     if (used > data_bytes) return CALAD_DAMAGED;
     MODEL_SECTIONS(LOCATE)
 #undef LOCATE
+    m->feed = calad_feed(m);
     if (!calad_is_whole(data, data_bytes, used) || !content_is_sound(m)) return CALAD_DAMAGED;
     m->checksum = ((const envelope *)data)->checksum;
     m->signal_count = calad_signal_count(m);
@@ -166,8 +176,10 @@ double calad_period_s(const calad_model *model) { return model->saved->period_s;
 const char *calad_kernel_name(const calad_model *model) { return model->kernel_name; }
 
 const char *calad_channel_name(const calad_model *model, int channel) {
-    const char *name = model->names;
-    if (!within(channel, 0, model->n.channels - 1)) return NULL;
-    while (channel--) name += strlen(name) + 1;
-    return name;
+    return within(channel, 0, model->n.channels - 1) ? nth_text(model->names, channel) : NULL;
+}
+
+int calad_counts(const calad_model *m, int32_t c) {
+    return within(c, 0, m->n.channels - 1) && m->channels[c].has_no_level != 0 &&
+           calad_manner(m, c).turn == 0;
 }

@@ -43,6 +43,7 @@ void calad_start_afresh(calad_stream *s) {
         s->wait_steps[i] = s->settle_steps[i];
     }
     calad_forget_limits(s);
+    calad_start_plainly(s);
     resume(s);
 }
 
@@ -54,8 +55,8 @@ size_t calad_state_bytes(const calad_model *model) {
 #define SIZE(type, name, key, count) carve(&from, sizeof(type) * (size_t)(count));
     STATE_ARRAYS(SIZE)
 #undef SIZE
-    /* A buffer of this size also takes a state of the version before. */
-    const size_t old_bytes = m->is_old ? sizeof(preamble) + calad_old_state_bytes(m) : 0;
+    /* A buffer of this size also takes an older state. Only version 1 can be larger. */
+    const size_t old_bytes = sizeof(preamble) + calad_old_state_bytes(m, 1);
     return from.used > old_bytes ? from.used : old_bytes;
 }
 
@@ -79,9 +80,12 @@ int calad_all_within(const int64_t *values, size_t count, int64_t least, int64_t
     return 1;
 }
 
-static int is_sound_event(const record *event, int32_t channels) {
+int calad_is_sound_event(const record *event, int32_t channels) {
     const double counts[] = {event->start_row, event->end_row, event->peak_row, event->incident};
-    int is_sound = event->cause >= 0 && event->cause <= CALAD_DEAD;
+    int is_sound = event->cause >= 0 && event->cause <= CALAD_UNJUDGED && event->band_kind >= 0 &&
+                   event->band_kind < BAND_KINDS && event->priority >= 0 &&
+                   event->priority <= CALAD_HIGH && event->suspect >= 0 &&
+                   event->suspect <= CALAD_MACHINE;
     for (int i = 0; i < 4; i++) is_sound &= counts[i] >= 0 && counts[i] < (double)MOST_COUNTED;
     for (int i = 0; i < CALAD_MOST_BLAMED; i++)
         is_sound &= event->channels[i] >= NONE && event->channels[i] < channels;
@@ -97,7 +101,8 @@ static int is_sound(const calad_stream *live, const char *parts) {
     const int64_t counts[] = {now->rows,          now->tick + (now->tick == NONE),
                               now->late_run,      now->late_rows,
                               now->repeated_rows, now->ticks,
-                              now->steps,         now->calm_ticks,
+                              now->steps,         now->stuck_steps,
+                              now->lateness,      now->slower_ticks,
                               now->high_ticks,    now->echo_ticks,
                               now->idle_ticks,    now->settling_ticks,
                               now->incidents};
@@ -110,14 +115,22 @@ static int is_sound(const calad_stream *live, const char *parts) {
                 calad_all_within(STORED(slot_of), C, NONE, (int64_t)C - 1) &&
                 calad_all_within(STORED(horizon), S, NONE, (int64_t)H - 1) &&
                 calad_all_within(STORED(first_horizon), S, 0, (int64_t)H - 1) &&
-                is_sound_event(&now->anomaly, (int32_t)C);
-    const double *peak = STORED(at_peak);
+                calad_all_within(STORED(plain_horizon), C, NONE, (int64_t)H - 1) &&
+                calad_all_within(STORED(unjudged_steps), S, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(sidelined_steps), S, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(still_steps), C, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(plain_steps), C, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(was_gross), C, 0, IS_INHERITED) &&
+                calad_is_sound_event(&now->anomaly, (int32_t)C) &&
+                calad_is_sound_event(&now->stuck, (int32_t)C);
+    const record *dominant = STORED(dominant);
+    const int64_t *horizons = STORED(plain_horizon);
+    const flag *is_sudden = STORED(is_sudden), *is_confirmed = STORED(is_confirmed);
 #undef STORED
-    for (size_t slot = 0; slot < C; slot++, peak += AT_PEAK) {
-        record closed = {.cause = peak[3]};
-        memcpy(closed.channels, peak + 4, sizeof closed.channels);
-        sound &= is_sound_event(&events[slot], (int32_t)C) && is_sound_event(&closed, (int32_t)C);
-    }
+    for (size_t slot = 0; slot < C; slot++)
+        sound &= (horizons[slot] != NONE || !(is_sudden[slot] || is_confirmed[slot])) &&
+                 calad_is_sound_event(&events[slot], (int32_t)C) &&
+                 calad_is_sound_event(&dominant[slot], (int32_t)C);
     return sound;
 }
 
@@ -137,45 +150,12 @@ calad_status calad_state_restore(calad_stream *stream, const void *state, size_t
                               : CALAD_NULL_ARGUMENT;
     if (status) return status;
     if (first->model_checksum != stream->model->checksum) return CALAD_OTHER_MODEL;
-    const int is_old = first->envelope.version == 1 && stream->model->is_old;
-    const size_t length = is_old ? calad_old_state_bytes(stream->model) : stream->state_bytes;
-    if (!calad_is_whole(state, bytes, sizeof *first + length)) return CALAD_DAMAGED;
-    if (!is_old)
-        return first->envelope.version == STATE_VERSION ? calad_state_set(stream, first + 1)
-                                                        : CALAD_DAMAGED;
-    status = calad_restore_old(stream, (const char *)(first + 1));
+    const uint32_t version = first->envelope.version;
+    const size_t length = version == STATE_VERSION ? stream->state_bytes
+                                                   : calad_old_state_bytes(stream->model, version);
+    if (!length || !calad_is_whole(state, bytes, sizeof *first + length)) return CALAD_DAMAGED;
+    if (version == STATE_VERSION) return calad_state_set(stream, first + 1);
+    status = calad_restore_old(stream, (const char *)(first + 1), version);
     resume(stream);
     return status;
 }
-
-#ifdef CALAD_FOR_PYTHON
-typedef struct {
-    const char *name, *type;
-    size_t offset, bytes;
-} part;
-
-/* Where the state lies, and each of its parts within it. A null name ends them. */
-BOUND void *calad_state_parts(calad_stream *s, size_t *bytes, part *parts);
-void *calad_state_parts(calad_stream *s, size_t *bytes, part *parts) {
-    const calad_model *m = s->model;
-    COUNTS_OF(m);
-#define NUMBER(type, name, key)                                                                    \
-    *parts++ = (part){key, #type, offsetof(numbers, name), sizeof(type)};
-#define ARRAY(type, name, key, count)                                                              \
-    *parts++ = (part){key, #type, (size_t)((char *)s->name - (char *)s->now),                      \
-                      sizeof(type) * (size_t)(count)};
-    STATE_NUMBERS(NUMBER)
-    STATE_ARRAYS(ARRAY)
-    parts->name = NULL;
-    *bytes = s->state_bytes;
-    return s->now;
-}
-
-/* From now on, each row that takes a tick goes into this ring, as in history.py. */
-BOUND void calad_remember(calad_stream *s, double *ring, size_t size, int64_t *count);
-void calad_remember(calad_stream *s, double *ring, size_t size, int64_t *count) {
-    s->history = ring;
-    s->history_size = (int64_t)size;
-    s->history_count = count;
-}
-#endif

@@ -4,12 +4,6 @@
 #include <math.h>
 #include <string.h>
 
-#define DEFAULT_PER_MONTH 0.5
-#define TAIL 0.15
-#define REACH 16.0
-#define BEYOND_REACH 0.03
-#define CONDITION_EXPONENT 0.1
-
 static size_t lay_out(const calad_model *m, void *memory, calad_stream *s) {
     COUNTS_OF(m);
     carver from = {memory, 0};
@@ -45,6 +39,11 @@ static void take_tables(calad_stream *s) {
     double unused[2][MOST_HORIZONS];
     for (int32_t c = 0; c < m->n.channels; c++) {
         s->manners[c] = calad_manner(m, c);
+        s->extents[c] = calad_extent(m, c);
+        for (int32_t h = 0; h < m->pace.horizons; h++)
+            s->usual_ranges[c * m->pace.horizons + h] = calad_usual_range(m, c, h);
+        s->first_signal[c] = NONE;
+        s->is_lively[c] = 0;
         s->centre[c] = m->channels[c].centre;
         s->scale_gain[c] = 1 / m->channels[c].scale;
         s->motion_gain[c] = 1 / (m->channels[c].scale * s->manners[c].least_motion);
@@ -55,7 +54,15 @@ static void take_tables(calad_stream *s) {
         s->signals[i] = calad_signal(m, i, unused[0], unused[1]);
         s->settle_steps[i] = settle_steps(m, &s->signals[i]);
         s->slew[i] = s->signals[i].slew;
+        s->is_lively[s->signals[i].target] |=
+            s->signals[i].kind == STILLNESS && s->signals[i].bias < LIVELY;
     }
+    for (int32_t i = m->signal_count - 1; i >= 0; i--)
+        if (s->signals[i].kind == LEVEL) s->first_signal[s->signals[i].target] = i;
+    s->day_steps = m->saved->period_s > 0 ? m->pace.month_steps / MONTH_DAYS : UNTIMED_DAY_STEPS;
+    while (s->quick_horizon + 1 < m->pace.horizons &&
+           horizon_steps(s->quick_horizon + 1) <= QUICK_DAYS * s->day_steps)
+        s->quick_horizon++;
 }
 
 static double threshold_for(const calad_model *m, double per_month) {
@@ -96,8 +103,10 @@ calad_status calad_stream_open(const calad_model *model, const calad_options *op
         first_set(own, budget != 0 ? threshold_for(model, budget) : saved->threshold);
     s->model = model;
     s->marks = model->marks;
-    s->base = (float)(trained / sensitivity);
-    s->strictness = sensitivity * pow(per_month / DEFAULT_PER_MONTH, CONDITION_EXPONENT);
+    const double gain = smaller(sensitivity, pow(sensitivity, SENSITIVITY_EXPONENT));
+    s->trained_base = trained;
+    s->base = (float)(trained / gain);
+    s->strictness = gain * pow(per_month / DEFAULT_PER_MONTH, CONDITION_EXPONENT);
     s->follows = own == 0 && (given.is_fixed < 0 || (!given.is_fixed && saved->is_fixed == 0));
     memset(s->no_blame, 0, model->n.channels * sizeof *s->no_blame);
     take_tables(s);

@@ -2,23 +2,30 @@
 #ifndef CALAD_STREAM_H
 #define CALAD_STREAM_H
 
+#include <math.h>
 #include <string.h>
 
 #include "core.h"
 
 #define ROWS_AHEAD 16 /* see `fetch` */
-#define RELEASE 0.7
-#define MOST_LEARNT 3.0
-#define NEVER (-((int64_t)1 << 60))
 
 /* An event as Python's `as_record` gives it. */
 typedef struct {
     double start_row, end_row, peak_row, start_s, end_s, peak_s, peak_score, threshold;
-    double measured, expected, learnt, incident, is_open, cause, channels[CALAD_MOST_BLAMED];
+    double measured, expected, learnt, incident, is_open, cause, priority, suspect, deviation,
+        band_kind;
+    double channels[CALAD_MOST_BLAMED];
 } record;
 
-/* Of a condition's peak: its blame, measured, expected, cause and channels. */
-enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
+typedef int change; /* CLOSED, OPENED or RAISED */
+
+/* What is wrong with one channel now. See findings.py. */
+typedef struct {
+    int32_t cause, signal; /* no cause: nothing is. No signal: it is the plain one. */
+    int32_t band_kind, is_proven, is_sure;
+    double measured, expected, deviation;
+    double size, severity, blame, in_limits, learnt;
+} finding;
 
 /* The state: each part's type, its name here, and its name in Python's engine. */
 #define STATE_NUMBERS(X)                                                                           \
@@ -32,7 +39,9 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(int64_t, repeated_rows, "clock.repeated_rows")                                               \
     X(int64_t, ticks, "judge.ticks")                                                               \
     X(int64_t, steps, "conditions.steps")                                                          \
-    X(int64_t, calm_ticks, "thresholds.calm_ticks")                                                \
+    X(int64_t, stuck_steps, "headlines.stuck_steps")                                               \
+    X(int64_t, lateness, "expected.lateness")                                                      \
+    X(int64_t, slower_ticks, "labels.slower_ticks")                                                \
     X(int64_t, high_ticks, "labels.high_ticks")                                                    \
     X(int64_t, echo_ticks, "labels.echo_ticks")                                                    \
     X(int64_t, idle_ticks, "labels.idle_ticks")                                                    \
@@ -42,6 +51,7 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(int64_t, first_row, "incidents.first_row")                                                   \
     X(int64_t, until_row, "incidents.until_row")                                                   \
     X(record, anomaly, "events.open")                                                              \
+    X(record, stuck, "headlines.stuck")                                                            \
     X(float, score, "latest.score")                                                                \
     X(float, threshold, "latest.threshold")                                                        \
     X(flag, label, "latest.label")                                                                 \
@@ -50,7 +60,8 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(flag, condition, "latest.condition")                                                         \
     X(flag, is_between, "clock.is_between")                                                        \
     X(flag, is_excused, "judge.is_excused")                                                        \
-    X(flag, had_condition, "thresholds.had_condition")                                             \
+    X(flag, is_muted, "events.is_muted")                                                           \
+    X(flag, is_slower, "labels.is_slower")                                                         \
     X(flag, raised, "labels.raised")
 
 /* And with their lengths, from the numbers of channels C, signals S and horizons H. */
@@ -68,7 +79,6 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(double, values, "judge.values", m->pace.step_ticks *C)                                       \
     X(flag, is_new, "judge.is_new", m->pace.step_ticks *C)                                         \
     X(float, sums, "judge.sums", C)                                                                \
-    X(float, peaks, "judge.peaks", C)                                                              \
     X(double, last, "expected.last", C)                                                            \
     X(double, lagged, "expected.lagged", m->n.terms)                                               \
     X(int64_t, wait_steps, "expected.wait_steps", S)                                               \
@@ -81,26 +91,50 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(double, offset, "limits.offset", S)                                                          \
     X(double, clipped, "limits.clipped", S)                                                        \
     X(double, peak, "limits.peak", S)                                                              \
-    X(double, lately, "limits.expected", S)                                                        \
+    X(double, lately, "limits.measured", S)                                                        \
     X(double, load, "limits.load", S)                                                              \
+    X(int64_t, unjudged_steps, "limits.unjudged_steps", S)                                         \
+    X(int64_t, sidelined_steps, "limits.sidelined_steps", S)                                       \
+    X(int64_t, still_steps, "limits.still_steps", C)                                               \
+    X(double, plain_averages, "plain.averages", H *C)                                              \
+    X(int64_t, plain_horizon, "plain.horizon", C)                                                  \
+    X(double, plain_side, "plain.side", C)                                                         \
+    X(double, plain_lately, "plain.measured", C)                                                   \
+    X(double, allowance, "plain.allowance", 2 * C)                                                 \
+    X(flag, is_sudden, "plain.is_sudden", C)                                                       \
+    X(flag, is_confirmed, "plain.is_confirmed", C)                                                 \
+    X(int64_t, plain_steps, "plain.steps", C)                                                      \
+    X(flag, has_leapt, "plain.has_leapt", C)                                                       \
+    X(flag, plain_is_accepted, "plain.is_accepted", C)                                             \
     X(int64_t, slot_of, "conditions.slot_of", C)                                                   \
     X(int64_t, born_step, "conditions.born_step", C)                                               \
-    X(double, at_peak, "conditions.at_peak", AT_PEAK *C)                                           \
-    X(record, events, "conditions.events", C)                                                      \
+    X(record, events, "headlines.events", C)                                                       \
+    X(record, dominant, "headlines.dominant", C)                                                   \
+    X(double, dominance, "headlines.dominance", 2 * C)                                             \
+    X(double, exposure, "headlines.exposure", C)                                                   \
+    X(int64_t, was_gross, "conditions.was_gross", C)                                               \
     X(flag, is_accepted, "conditions.is_accepted", S)                                              \
-    X(double, bands, "conditions.bands", C * 2 * SIGNAL_KINDS)                                     \
+    X(double, bands, "conditions.bands", C * 2 * BAND_KINDS)                                       \
     X(double, usual, "thresholds.usual", C)                                                        \
     X(double, gain, "thresholds.gain", C)                                                          \
-    X(double, loudest, "thresholds.loudest", C)                                                    \
+    X(double, wanted_gain, "thresholds.wanted_gain", C)                                            \
     X(double, echoes, "labels.echoes", m->n.window)                                                \
     X(float, blame, "events.blame", C)                                                             \
-    X(int64_t, of_condition, "incidents.of_condition", C)                                          \
+    X(double, usual_now, "judge.usual_now", C)                                                     \
+    X(double, at_peak, "events.at_peak", 2 * C)                                                    \
     X(flag, latest_names, "incidents.latest_names", C)
 
 /* What is no state: the model's numbers as columns, which vectorise, and a step's workings. */
 #define WORK_ARRAYS(X)                                                                             \
     X(signal_spec, signals, "", S)                                                                 \
     X(manner, manners, "", C)                                                                      \
+    X(extent, extents, "", C)                                                                      \
+    X(usual_range, usual_ranges, "", H *C)                                                         \
+    X(int32_t, first_signal, "", C)                                                                \
+    X(flag, is_lively, "", C)                                                                      \
+    X(double, blames, "", C)                                                                       \
+    X(flag, is_raised, "", C + 2)                                                                  \
+    X(finding, findings, "", C)                                                                    \
     X(int64_t, settle_steps, "", S)                                                                \
     X(double, slew, "", S)                                                                         \
     X(double, trained, "", H *S)                                                                   \
@@ -117,16 +151,13 @@ enum { AT_PEAK = 4 + CALAD_MOST_BLAMED };
     X(flag, forms, "", m->n.terms)                                                                 \
     X(double, summary, "", 3 * C)                                                                  \
     X(double, trusted, "", C)                                                                      \
-    X(double, measured, "", SIGNAL_KINDS *C)                                                       \
     X(double, calm, "", S)                                                                         \
     X(double, beyond, "", S)                                                                       \
     X(int32_t, gone_out, "", S)                                                                    \
-    X(double, totals, "", C)                                                                       \
-    X(int32_t, largest, "", C)                                                                     \
     X(double, each, "", C)                                                                         \
     X(double, shape, "", SHAPE_PARTS *C)                                                           \
-    X(calad_event, news, "", 2 * C + 2)                                                            \
-    X(calad_details, details, "", 2 * C + 2)
+    X(calad_event, news, "", 2 * C + 4)                                                            \
+    X(record, told, "", 2 * C + 4)
 
 #define COUNTS_OF(m)                                                                               \
     const size_t C = (size_t)(m)->n.channels, S = (size_t)(m)->signal_count,                       \
@@ -144,7 +175,7 @@ typedef struct {
     const flag *is_new;   /* null: all are. Only until the next tick. */
     const flag *stale;    /* null: none is */
     size_t row;           /* that brought it, in this call */
-    flag restarts, is_blind, has_news;
+    flag restarts, is_blind, has_news, is_slower;
 } tick;
 
 /* One stream's ticks that are scored together. */
@@ -163,17 +194,20 @@ typedef struct {
 /* What the values of a step come to. */
 typedef struct {
     double *expected, *deviation; /* of each signal */
+    double *measured;             /* each kind, of each channel */
     double *last;                 /* its last tick */
     double *activity;             /* how far the channels are from zero, up to 1 */
-} findings;
+} step_view;
 
 static inline size_t step_numbers(const calad_model *m) {
-    return 2 * (size_t)m->signal_count + m->n.channels + 1;
+    return 2 * (size_t)m->signal_count + (size_t)(SIGNAL_KINDS + 1) * m->n.channels + 1;
 }
 
-static inline findings step_at(const calad_model *m, const block *b, size_t place) {
-    double *first = b->steps + place * step_numbers(m), *last = first + 2 * (size_t)m->signal_count;
-    return (findings){first, first + m->signal_count, last, last + m->n.channels};
+static inline step_view step_at(const calad_model *m, const block *b, size_t place) {
+    double *first = b->steps + place * step_numbers(m),
+           *measured = first + 2 * (size_t)m->signal_count;
+    double *last = measured + (size_t)SIGNAL_KINDS * m->n.channels;
+    return (step_view){first, first + m->signal_count, measured, last, last + m->n.channels};
 }
 
 /* How far a call has come. */
@@ -190,17 +224,21 @@ typedef struct {
 
 struct calad_stream {
     const calad_model *model;
-    double base, strictness;
-    findings step; /* that is being judged */
+    double base, trained_base, strictness;
+    double day_steps;
+    int32_t quick_horizon; /* the slowest that counts as sudden */
+    step_view step;        /* that is being judged */
     int follows;
     const marks_head *marks;
     double *history; /* a ring, for Python */
     int64_t history_size, *history_count;
     cursor at;
+    void (*listener)(void *context, size_t stream, change what, const record *event); /* Python's */
+    void *listener_context;
     void *own_work; /* for one row at a time */
     int32_t news_count, gone_out_count;
     /* Derived from the state */
-    flag unwraps, is_whole, was_dead, is_trained, is_drifting, has_condition, is_marked;
+    flag unwraps, is_whole, was_dead, has_usual, is_trained, is_drifting, has_condition, is_marked;
     size_t state_bytes; /* of the numbers and the arrays, which lie together */
     numbers *now;
 #define DECLARE(type, name, key, count) type *name;
@@ -223,9 +261,16 @@ void calad_judge(calad_stream *s, const block *b, const float *score,
                  const float *contribution);                                 /* judge.c */
 void calad_label(calad_stream *s, const tick *t, const float *contribution); /* thresholds.c */
 void calad_watch(calad_stream *s);                                           /* limits.c */
-void calad_conditions(calad_stream *s, moment now);                          /* conditions.c */
-void calad_learn(calad_stream *s);                                           /* thresholds.c */
-void calad_anomaly(calad_stream *s, moment now, const float *contribution);  /* events.c */
+void calad_watch_plainly(calad_stream *s);                                   /* plain.c */
+void calad_find(const calad_stream *s, int32_t c, finding *found);           /* findings.c */
+void calad_conditions(calad_stream *s, moment now, int stands_still);        /* conditions.c */
+void calad_describe(calad_stream *s, int32_t slot, const int32_t *named, int32_t count,
+                    moment now); /* headlines.c */
+void calad_close(calad_stream *s, int64_t slot, moment now);
+void calad_watch_standstill(calad_stream *s, int stands_still, moment now);
+void calad_learn(calad_stream *s); /* thresholds.c */
+void calad_anomaly(calad_stream *s, moment now, const float *contribution, const block *b,
+                   size_t place); /* events.c */
 
 /* walk.c, in parts. With `is_each`, each stream has `rows` of its own. Filling goes on from the
  * stream `next`, into at most so many blocks, and returns how many it has used. */
@@ -246,18 +291,27 @@ void calad_forget_limits(calad_stream *s);
 double calad_limit(const calad_stream *s, int64_t horizon, int32_t signal);
 void calad_withdraw(calad_stream *s, int32_t signal);
 void calad_rebase(calad_stream *s, int32_t signal, int widens);
-int calad_is_accepted(const calad_stream *s, int32_t signal, double deviation);
-int calad_has_bands(const calad_stream *s);
-void calad_keep_peak(calad_stream *s, int64_t slot, double blame);
-void calad_tell(calad_stream *s, record *event);
+double calad_weight(const calad_stream *s, int32_t signal, int32_t c);
+int calad_misses_runs(const calad_stream *s, int32_t c);
+double calad_usual_level(const calad_stream *s, int32_t c);
+void calad_learn_gain(calad_stream *s, const record *event);
+int calad_is_gross(const calad_stream *s, int32_t c);
+double calad_blame(const calad_stream *s, int32_t signal);
+void calad_start_plainly(calad_stream *s);
+double calad_plain_level(const calad_stream *s, int32_t c, double *end, double *margins);
+void calad_allow(calad_stream *s, int32_t c);
+int calad_is_accepted(const calad_stream *s, int32_t c, int32_t kind, double deviation);
+int calad_has_bands(const calad_stream *s, int32_t c);
+record calad_blamed(const calad_stream *s);
+void calad_tell(calad_stream *s, record *event, change what);
+void calad_raise(calad_stream *s, record *event, int32_t place, int priority, moment now);
+double calad_possible(const calad_stream *s, int32_t c, double expected, double measured);
 void calad_start_afresh(calad_stream *s); /* state.c */
+int calad_is_sound_event(const record *event, int32_t channels);
 int calad_all_within(const int64_t *values, size_t count, int64_t least, int64_t most);
-size_t calad_old_state_bytes(const calad_model *m);
-calad_status calad_restore_old(calad_stream *s, const char *arrays); /* format2.c */
+size_t calad_old_state_bytes(const calad_model *m, uint32_t version); /* legacy.c */
+calad_status calad_restore_old(calad_stream *s, const char *arrays, uint32_t version);
 
-static inline double horizon_steps(int64_t horizon) {
-    return (double)((int64_t)4 << 2 * (horizon & 15));
-}
 static inline int64_t least_of_2(int64_t a, int64_t b) { return a < b ? a : b; }
 
 static inline void copy_flags(flag *out, const flag *flags, size_t count, flag otherwise) {
@@ -265,6 +319,15 @@ static inline void copy_flags(flag *out, const flag *flags, size_t count, flag o
         memcpy(out, flags, count);
     else
         memset(out, otherwise, count);
+}
+
+static inline double within_turn(double value, double turn) {
+    return turn != 0 ? value - turn * floor(value / turn) : value;
+}
+
+/* The steps of the average that says what a channel reads now. */
+static inline double lately_steps(const calad_stream *s, int64_t horizon) {
+    return horizon_steps(least_of_2(horizon, s->quick_horizon));
 }
 
 /* A turn in the signal's units, if it is an angle's level; else 0. */

@@ -7,8 +7,6 @@
 
 #include "stream.h"
 
-#define LATEST_S 1e11
-
 static size_t series_cells(const calad_model *m, size_t windows) {
     return (windows + m->n.window - 1) * m->n.channels;
 }
@@ -72,6 +70,7 @@ void calad_begin(calad_stream *const *streams, size_t count, const calad_rows *r
                                   .first_row = streams[i]->now->rows,
                                   .ticks = streams[i]->now->ticks};
         streams[i]->news_count = 0;
+        memset(streams[i]->is_raised, 0, (size_t)streams[i]->model->n.channels + 2);
     }
 }
 

@@ -73,6 +73,17 @@ static int has_news(const calad_model *m, const tick *t) {
     return !t->is_new;
 }
 
+/* Ticks without a row add to the feed's lateness, and those with one take from it. */
+static int is_slower(calad_stream *s, const tick *t, int lacks_all) {
+    const int64_t change = t->restarts && s->at.ticks ? GAP_LATENESS
+                           : lacks_all                ? 0
+                           : t->has_news              ? -1
+                                                      : IDLE_LATENESS;
+    const int64_t lateness = least_of_2(s->now->lateness + change, MOST_LATENESS);
+    s->now->lateness = lateness > 0 && s->model->feed.is_steady ? lateness : 0;
+    return s->now->lateness > SLOWER_LATENESS;
+}
+
 /* Returns 0 if the tick needs a block of its own. */
 static int place(calad_stream *s, block *b, tick t) {
     const calad_model *m = s->model;
@@ -86,6 +97,7 @@ static int place(calad_stream *s, block *b, tick t) {
     s->was_dead = (flag)lacks_all;
     if (t.is_new) t.values = memcpy(b->copies + at, t.values, channels * sizeof *t.values);
     t.has_news = (flag)has_news(m, &t);
+    t.is_slower = (flag)is_slower(s, &t, lacks_all);
     if (t.is_new || !s->is_whole || t.restarts)
         find_stale(s, &t, b->stale + at, t.restarts && is_warming);
     const size_t row_bytes = channels * sizeof *b->series; /* of the next block, and its lead */

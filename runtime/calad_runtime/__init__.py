@@ -9,7 +9,7 @@ from calad_runtime.errors import BackendError, CaladError, InputError, ModelErro
 from calad_runtime.model.graph import Profile
 from calad_runtime.streams import Stream, Streams
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BackendError",
     "CaladError",

@@ -90,7 +90,7 @@ class Detector:
 
         backend: "cpu", "native", "cuda" or "tensorrt", which fail if they cannot run; or "auto",
             the best that works. `detector.backend` says which, and `detector.passed_over` why.
-        sensitivity: divides the threshold. 2 alarms more, 0.5 less.
+        sensitivity: 2 lowers thresholds and limits by a sixth; 0.5 doubles them.
         threshold: "auto" lets thresholds and limits learn; "fixed" or a number does not.
         profile: the size of one call on a GPU, in place of the one given at export.
         live: it serves one stream. So "auto" takes the CPU, and a GPU reserves little memory.

@@ -5,19 +5,19 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from calad_runtime.arrays import Floats, Ints
-from calad_runtime.engines.events import Event
+from calad_runtime.engines.events import CLOSED, OPENED, RAISED, Change, Event, row_of
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Columns, Engine
 from calad_runtime.engines.marks import Mark, Marks
 from calad_runtime.engines.native import Compiled
 from calad_runtime.engines.result import Result
-from calad_runtime.engines.upgrade import upgraded
 from calad_runtime.errors import InputError, ModelError
+from calad_runtime.legacy.states import upgraded
 from calad_runtime.model.files import (
     Arrays,
     PathLike,
@@ -29,7 +29,7 @@ from calad_runtime.model.files import (
 from calad_runtime.model.inputs import LATEST_S, Inputs, seconds
 from calad_runtime.model.spec import Spec
 
-STATE_KIND, STATE_VERSION = "stream state", 3
+STATE_KIND, STATE_VERSION = "stream state", 4
 
 
 class Loaded(Protocol):
@@ -70,6 +70,15 @@ class Streams:
     def repeated_rows(self) -> int:
         """Rows with the time of the one before. Their values count from the next tick."""
         return int(self._engine.count("clock.repeated_rows"))
+
+    @property
+    def slower_ticks(self) -> int:
+        """Ticks for which rows came clearly slower than in training. Only larger anomalies show."""
+        return int(self._engine.count("labels.slower_ticks")) if self._detector.spec.watched else 0
+
+    @property
+    def is_slower(self) -> bool:
+        return bool(self._detector.spec.watched and self._engine.count("labels.is_slower"))
 
     @property
     def newest_s(self) -> float:
@@ -247,27 +256,26 @@ def score_together(
     else:
         columns, news = engine.advance(values[0][None], times_s[0])
         each = [columns.each(lambda own: own[0])]
-    told: list[list[Event]] = [[] for _ in each]
+    told: list[list[Change]] = [[] for _ in each]
     still_open: list[list[Event]] = [[] for _ in each]
-    for events, lists in ((news, told), (engine.open_events(), still_open)):
-        for event in events:
-            lists[event.stream].append(replace(event, stream=0))
+    for what, event in news:
+        told[event.stream].append((what, replace(event, stream=0)))
+    for event in engine.open_events():
+        still_open[event.stream].append(replace(event, stream=0))
     results = zip(map(_result, each, told), still_open, strict=True)
     return [replace(result, events=(*result.events, *still)) for result, still in results]
 
 
-def _result(columns: Columns, news: list[Event]) -> Result:
+def _result(columns: Columns, news: list[Change]) -> Result:
     score, label, threshold, drift, marked, contribution, stale, condition = columns
-    closed: tuple[Event, ...] = ()
-    opened: tuple[Event, ...] = ()
+    closed = opened = raised = cast("tuple[Event, ...]", ())
     if news:
-        news = sorted(
-            news, key=lambda e: (e.start_row if e.is_open else e.closed_row, e.stream, e.kind)
-        )
-        closed, opened = (
-            tuple(e for e in news if e.is_open == is_open) for is_open in (False, True)
+        news = sorted(news, key=lambda each: (row_of(*each), each[1].stream, each[1].kind))
+        closed, opened, raised = (
+            tuple(event for what, event in news if what == wanted)
+            for wanted in (CLOSED, OPENED, RAISED)
         )
     return Result(
         score, label.view(np.int8), threshold, drift, marked, contribution, stale,
-        closed, opened, condition.view(np.int8),
+        closed, opened, condition.view(np.int8), raised,
     )  # fmt: skip

@@ -74,7 +74,7 @@ def test_a_repeated_fault_never_trains_it_deaf(watcher):
     again = lambda x: x + 1.0 * (np.arange(len(x)) % 1000 < 200)  # noqa: E731
     found = conditions(watcher.score(turbine(ONSET + 12_000, wear={"hum": again})))
     assert [event.channels[0] for event in found] == ["hum"] * 12
-    assert 1 == found[0].learnt < found[-1].learnt <= MOST_LEARNT + 1e-9
+    assert {round(event.learnt, 6) for event in found} == {1}  # a gross fault teaches nothing
 
 
 def test_limits_learn_from_small_passing_changes_unless_they_are_fixed():
@@ -86,6 +86,7 @@ def test_limits_learn_from_small_passing_changes_unless_they_are_fixed():
     )
     assert 2 * len(learning) <= len(fixed) >= 8
     assert {round(event.learnt, 6) for event in fixed} == {1}
+    assert 1 < max(event.learnt for event in learning) <= MOST_LEARNT + 1e-9
 
 
 def test_slow_wear_is_not_learnt_away():

@@ -14,7 +14,9 @@ def plain_thresholds(scores):
     history, level, thresholds = [], 0.0, []
     for first in range(0, len(scores), alarms.BLOCK_TICKS):
         block = np.sort(scores[first : first + alarms.BLOCK_TICKS])
-        thresholds += [alarms.HEADROOM * level if level > alarms.SHIFTED else 1.0] * len(block)
+        thresholds += [alarms.SHIFTED_HEADROOM * level if level > alarms.SHIFTED else 1.0] * len(
+            block
+        )
         if len(block) < alarms.BLOCK_TICKS or np.isnan(block).any():
             continue
         if not history:

@@ -53,7 +53,8 @@ def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
             block = following
 
     grid = Grid(
-        names=header.names, blocks=blocks, decimal="," if separator == ";" else None,
+        names=header.names, units=header.units, blocks=blocks,
+        decimal="," if separator == ";" else None,
         notes=[f"Separator: {SEPARATORS.get(separator, separator)}.", *header.notes],
         settings={"separator": separator, "encoding": text.encoding},
     )  # fmt: skip

@@ -22,6 +22,7 @@ BLOCK_CELLS = 1_000_000
 class Grid:
     names: list[str]  # "" where a column has none
     blocks: Callable[[Sequence[int]], Iterator[Block]]  # of these columns; can be called again
+    units: Sequence[str] = ()  # from a row of units
     decimal: str | None = None  # what the format suggests, if the numbers do not show it
     start: str | None = None  # the time from which a column of elapsed seconds counts
     step_s: float | None = None  # the rows' interval, if the file gives it in place of times
@@ -45,7 +46,8 @@ def some_columns(grid: Grid, columns: Sequence[int]) -> Grid:
         for block in grid.blocks([columns[i] for i in wanted]):
             yield {i: block[columns[i]] for i in wanted}
 
-    return replace(grid, names=[grid.names[i] for i in columns], blocks=blocks)
+    units = [grid.units[i] if i < len(grid.units) else "" for i in columns]
+    return replace(grid, names=[grid.names[i] for i in columns], units=units, blocks=blocks)
 
 
 def from_rows(rows: Sequence[Sequence[str]], width: int) -> list[Column]:

@@ -19,6 +19,9 @@ UNIT = re.compile(
     r"|deg ?[cf]?|min|h|units?|state|smp|avg|max|tot|ts|rn|utc|float\d*|double|int\d*"
     r"|str(ing)?|bool"
 )
+NO_UNIT = re.compile(
+    r"[\[(]?-*[\])]?|units?|state|smp|avg|max|tot|ts|rn|utc|float\d*|double|int\d*|str(ing)?|bool"
+)
 MOST_TITLE_ROWS = 40
 
 
@@ -26,6 +29,7 @@ class Header(NamedTuple):
     names: list[str]
     first_row: int
     notes: list[str]
+    units: tuple[str, ...] = ()  # for each column, from a row of units
 
 
 def kind_of(cell: str) -> str:
@@ -113,7 +117,16 @@ def find_header(rows: list[list[str]]) -> Header:
     spare = min(len(rows[i]) for i in body) - len(names)  # the data's trailing separators
     if spare > 0 and not any(c >= len(names) for c in used):
         names += [""] * spare
-    return Header(names, first, [f"Names: row {best + 1}.{others}"])
+    units = next(filter(None, (_units(rows[i], used) for i in above if i != best)), ())
+    return Header(names, first, [f"Names: row {best + 1}.{others}"], units)
+
+
+def _units(row: list[str], used: list[int]) -> tuple[str, ...]:
+    """Empty, unless most of the row's cells are units."""
+    cells = ["" if NO_UNIT.fullmatch(plain(cell)) else cell.strip(" []()") for cell in row]
+    filled = [plain(row[c]) for c in used if c < len(row) and cells[c]]
+    is_units = sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled) / 2
+    return tuple(cells) if is_units else ()
 
 
 def _has_row_names(names: list[str], data: list[list[str]], timed: list[int]) -> bool:

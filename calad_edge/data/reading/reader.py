@@ -479,8 +479,11 @@ class Reader:
         ]
         notes = self._notes + (["Decimal mark: comma."] if self._numbers.decimal == "," else [])
         notes += self._numbers.notes.values()
+        units = dict(enumerate(self.grid.units))
         return replace(
             table,
+            units={name: units[i] for i, name in self.roles.channels.items() if units.get(i)}
+            | self._numbers.units,
             notes=tuple(notes),
             reading=self._reading(),
             warnings=(*self._warnings, *unreadable, *about_overruled(overruled, rows)),

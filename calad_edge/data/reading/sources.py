@@ -248,4 +248,5 @@ def _workbook_grid(path: Path, options: ReadOptions) -> Grid:
     body = rows[header.first_row :]
     names = header.names + [""] * (max(map(len, body)) - len(header.names))
     notes = [f"Format: workbook, sheet {filled[0]!r}.", *header.notes]
-    return Grid(names=names, blocks=in_memory(from_rows(body, len(names))), notes=notes)
+    blocks = in_memory(from_rows(body, len(names)))
+    return Grid(names=names, units=header.units, blocks=blocks, notes=notes)

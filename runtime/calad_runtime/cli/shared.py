@@ -19,7 +19,7 @@ from calad_runtime.errors import CaladError, InputError
 from calad_runtime.model.inputs import iso, seconds
 from calad_runtime.model.spec import plain
 
-SENSITIVITY_HELP = "Divides the threshold: 2 alarms more, 0.5 less. Needs no retraining."
+SENSITIVITY_HELP = "2 alarms somewhat more, 0.5 much less. Needs no retraining."
 THRESHOLD_HELP = (
     "auto lets thresholds and limits learn, within bounds; fixed keeps them; or a number."
 )

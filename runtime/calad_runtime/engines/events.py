@@ -9,29 +9,28 @@ from typing import Any
 import numpy as np
 
 from calad_runtime.arrays import Floats
+from calad_runtime.engines.sentences import CAUSES as CAUSES
+from calad_runtime.engines.sentences import PER_ROW, sentence
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.inputs import iso
+from calad_runtime.model.spec import Spec
 
 QUIET_ROWS = 16  # an event closes after this many rows without an alarm
 MOST_BLAMED = 5
 LEAST_SHARE = 0.4  # of the largest contribution, for a channel to be named
-MESSAGES = {
-    "frozen": "{name} is frozen at {measured}",
-    "deviation": "{name} is {gap} the expected {expected}",
-    "range": "{name} is {gap} the end of its usual range, {expected}",
-    "rough": "{name} moves by {measured} a row, where {expected} is expected",
-    "shift": "{name} stays unlike its training: {measured} against {expected}",
-    "dead": "{name} has no values, while other channels do",
-}
-STOPPED = "{name} has stopped or dropped out: it reads {measured}, where {expected} is expected"
-STOPPED_SHARE = 0.05  # of the expected value
-CAUSES = (None, *MESSAGES)  # by their numbers in C
+# Each by its number in C
+PRIORITIES = ("low", "medium", "high")
+SUSPECTS = (None, "sensor", "data", "machine")
+SIGNALS = ("level", "roughness", "stillness", "plain", "standstill")
+CHOICES = {"cause": CAUSES, "priority": PRIORITIES, "suspect": SUSPECTS, "signal": SIGNALS}
 # The same order as `record` in runtime/c/stream.h. The channels follow, and -1 ends them.
 NUMBERS = (
     *("start_row", "end_row", "peak_row", "start_s", "end_s", "peak_s", "peak_score"),
     *("threshold", "measured", "expected", "learnt", "incident", "is_open", "cause"),
+    *("priority", "suspect", "deviation", "signal"),
 )
 RECORD_SIZE = len(NUMBERS) + MOST_BLAMED
+CLOSED, OPENED, RAISED = range(3)
 Moment = tuple[int, float | None]  # a row and its time
 
 
@@ -51,12 +50,19 @@ class Event:
     channels: tuple[str, ...] = ()  # most to blame first
     is_open: bool = True
     kind: str = "anomaly"  # or "condition", whose peak_score is its size in limits
-    # Only for a condition, about its first channel: lately while open, at the peak once closed.
-    cause: str | None = None  # one of CAUSES. Only earlier releases gave "shift".
+    cause: str | None = None  # of a condition: one of CAUSES. Only earlier releases gave "shift".
+    # Of its first channel, unless that is dead or stuck: now while open; once closed, at the peak
+    # of the finding that dominated it.
     measured: float | None = None
     expected: float | None = None
     incident: int = 0  # counted from 1 in each stream; the events of one fault share it
     learnt: float = 1.0  # at the peak, how far learning had widened its limit or threshold
+    priority: str = "low"  # or "medium" or "high": now while open, the highest once closed
+    suspect: str | None = None  # "sensor", "data" or "machine", where the evidence says
+    unit: str = ""  # of measured and expected
+    # What accepting a condition accepts: one of SIGNALS, and its deviation in the model's units.
+    signal: str | None = None
+    deviation: float | None = None
 
     @property
     def closed_row(self) -> int:
@@ -64,30 +70,32 @@ class Event:
         return self.end_row + QUIET_ROWS * (self.kind == "anomaly")
 
     @property
+    def rank(self) -> int:
+        """Its priority as a number: 0 for low, 2 for high."""
+        return PRIORITIES.index(self.priority)
+
+    @property
     def message(self) -> str:
         """One sentence for a person."""
-        if self.measured is None or self.expected is None:
-            return f"unusual behaviour of {', '.join(self.channels) or 'the machine'}"
-        gap = self.measured - self.expected
-        size = (abs(self.measured) / 100 if self.cause == "frozen" else abs(gap)) or 1
-        decimals = min(max(1 - math.floor(math.log10(size)), 0), 12)
-        is_level = self.cause in ("deviation", "range")
-        has_stopped = is_level and abs(self.measured) < STOPPED_SHARE * abs(self.expected)
-        return (STOPPED if has_stopped else MESSAGES[str(self.cause)]).format(
-            name=self.channels[0],
-            measured=f"{round(self.measured, decimals) + 0.0:.{decimals}f}",
-            expected=f"{round(self.expected, decimals) + 0.0:.{decimals}f}",
-            gap=f"{abs(gap):.{decimals}f} {'above' if gap > 0 else 'below'}",
-        )
+        return sentence(self.cause, self.channels, self.measured, self.expected, self.unit)
 
     def to_json(self, *, zoned: bool = True) -> dict[str, Any]:
         fields = asdict(self)
         times = {
             name: iso(fields.pop(f"{name}_s"), zoned=zoned) for name in ("start", "end", "peak")
         }
+        del fields["signal"], fields["deviation"]
         sizes = ("peak_score", "threshold", "learnt")
         rounded = {name: float(f"{fields[name]:.6g}") for name in sizes}
         return times | fields | rounded | {"message": self.message}
+
+
+Change = tuple[int, Event]  # CLOSED, OPENED or RAISED, and the event as it then stood
+
+
+def row_of(what: int, event: Event) -> int:
+    """The row whose push brought that change."""
+    return (event.closed_row, event.start_row, event.end_row)[what]
 
 
 def event_from(fields: dict[str, Any]) -> Event:
@@ -99,24 +107,41 @@ def as_record(event: Event | None, names: tuple[str, ...]) -> list[float]:
     """Without an event, it is zeros."""
     if event is None:
         return [0.0] * RECORD_SIZE
-    numbers = [getattr(event, name) for name in NUMBERS[:-1]] + [CAUSES.index(event.cause)]
+    fields = {name: getattr(event, name) for name in NUMBERS}
+    fields |= {"signal": event.signal or SIGNALS[0], "deviation": event.deviation or 0}
+    fields |= {name: choices.index(fields[name]) for name, choices in CHOICES.items()}
     channels = [*map(names.index, event.channels), *[-1] * MOST_BLAMED][:MOST_BLAMED]
-    return [math.nan if number is None else float(number) for number in numbers + channels]
+    return [math.nan if each is None else float(each) for each in (*fields.values(), *channels)]
 
 
-def from_record(record: list[float], names: tuple[str, ...], stream: int) -> Event:
+def from_record(
+    record: list[float], names: tuple[str, ...], stream: int, units: tuple[str, ...] = ()
+) -> Event:
     fields: dict[str, Any] = {
         name: None if math.isnan(number) else number
         for name, number in zip(NUMBERS, record, strict=False)
     }
     fields |= {name: int(fields[name]) for name in (*NUMBERS[:3], "incident")}
-    fields |= {"is_open": bool(fields["is_open"]), "cause": CAUSES[int(fields["cause"])]}
+    fields |= {name: choices[int(fields[name])] for name, choices in CHOICES.items()}
+    fields |= {} if fields["cause"] else {"signal": None, "deviation": None}
+    fields["is_open"] = bool(fields["is_open"])
+    places = [int(place) for place in record[len(NUMBERS) :] if place >= 0]
     return Event(
         stream=stream,
         kind="condition" if fields["cause"] else "anomaly",
-        channels=tuple(names[int(place)] for place in record[len(NUMBERS) :] if place >= 0),
+        channels=tuple(names[place] for place in places),
+        unit=units[places[0] + len(names) * (not fields["cause"])] if units and places else "",
         **fields,
     )
+
+
+def units_in_events(spec: Spec) -> tuple[str, ...]:
+    """Each channel's unit in a condition; then in an anomaly, which tells of a counter's rise."""
+    units = [spec.unit_of(place) for place in range(len(spec.channels))]
+    rises = (
+        f"{unit} {PER_ROW}".strip() if spec.counts(i) else unit for i, unit in enumerate(units)
+    )
+    return (*units, *rises)
 
 
 def at(name: str, moment: Moment) -> dict[str, Any]:

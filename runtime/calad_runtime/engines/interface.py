@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from numpy.typing import NDArray
 
 from calad_runtime.arrays import Flags, Floats
-from calad_runtime.engines.events import Event
+from calad_runtime.engines.events import Change, Event
 from calad_runtime.model.files import Arrays
 from calad_runtime.model.graph import Singles
 
@@ -32,10 +32,10 @@ class Columns(NamedTuple):
 class Engine(Protocol):
     """Streams that share their times. Not for two threads at once."""
 
-    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Event]]:
-        """Take (streams, rows, channels). Returns the columns, and what opened or closed."""
+    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Change]]:
+        """Take (streams, rows, channels). Returns the columns, and what opened, rose or closed."""
 
-    def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Event]]:
+    def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Change]]:
         """The same for one row of the only stream. The columns lack the streams' axis."""
 
     def open_events(self) -> list[Event]: ...

@@ -15,22 +15,21 @@ import numpy as np
 
 from calad_runtime.arrays import Flags, Floats, Ints
 from calad_runtime.backends.windows import WindowScorer
-from calad_runtime.engines.events import Event, blamed
+from calad_runtime.engines.events import SIGNALS, Event, blamed
 from calad_runtime.engines.rule import RELEASE
 from calad_runtime.errors import InputError, ModelError
+from calad_runtime.legacy.marks import deviation_in, deviation_of_size, signal_of
 from calad_runtime.model.files import load_arrays, save_arrays
 from calad_runtime.model.graph import Singles
-from calad_runtime.model.signals import KINDS, LEVEL, ROUGHNESS, STILLNESS
 from calad_runtime.model.spec import ABSENT, Spec
 
-MARKS_KIND, MARKS_VERSION = "file of marks", 3
+MARKS_KIND, MARKS_VERSION = "file of marks", 4
 MOST_WINDOWS = 512  # of one mark; a longer one is thinned
 BINS = 8
 SHAPE_SLACK = 0.5  # how far a shape may be from a marked one, relative to that one's size
 STRENGTH_SLACK = 1.6  # how much more a channel may contribute than it did when marked
 NORMAL_MOTION = 6.0  # added to a squared size: a recurrence meets other normal values
 ACCEPTED_GROWTH = 1.5  # an accepted condition comes back when it has grown by this
-KIND_OF_CAUSE: dict[str | None, int] = {"rough": ROUGHNESS, "frozen": STILLNESS, "dead": STILLNESS}
 BLOCK = 32  # suspect windows that are compared at one time
 
 
@@ -51,6 +50,7 @@ class Mark:
     size: float | None = None  # signed, in limits
     model: str | None = None  # a retrained model expects other values, and ignores it
     deviation: float | None = None  # of its signal. Version 2 has only the size.
+    signal: str | None = None  # from version 4. Before, the cause tells it.
 
 
 class Patterns(NamedTuple):
@@ -79,7 +79,7 @@ class Marks:
         self._stored: dict[Mark, tuple[list[str], Floats]] = {}
         self.patterns: Patterns | None = None
         # For each channel and kind of signal, the lowest and highest deviation that is accepted.
-        self.bands = np.zeros((len(spec.channels), len(KINDS), 2))
+        self.bands = np.zeros((len(spec.channels), len(SIGNALS), 2))
         self.revision = 0  # counts the changes
         self.refresh()
 
@@ -114,7 +114,7 @@ class Marks:
 
     def accept(self, event: Event, *, note: str = "") -> Mark:
         """Take a condition for the new normal, at its size so far."""
-        if event.measured is None or event.expected is None:
+        if event.cause is None:
             raise InputError("That event is no condition. Mark its rows instead.")
         with self._lock:
             self.refresh()
@@ -126,9 +126,10 @@ class Marks:
                 rows=event.end_row - event.start_row + 1,
                 channels=event.channels,
                 cause=event.cause,
-                size=math.copysign(event.peak_score, event.measured - event.expected),
+                size=math.copysign(event.peak_score, deviation := self._deviation_of(event)),
                 model=self._source,
-                deviation=self._deviation_of(event),
+                deviation=deviation,
+                signal=event.signal,
             )
             nothing = np.zeros((0, len(self._spec.names)))
             self._save({**self._stored, mark: (list(self._spec.names), nothing)}, mark.id + 1)
@@ -173,7 +174,7 @@ class Marks:
             patterns = np.hstack(self.patterns or [np.zeros((0, 0))]).astype("<f4")
             head = struct.pack("<2I", model_checksum, len(patterns))
             body = head + self.bands.astype("<f8").tobytes() + patterns.tobytes()
-        return b"CALADMRK" + struct.pack("<2I", 1, zlib.crc32(body)) + body + bytes(-len(body) % 8)
+        return b"CALADMRK" + struct.pack("<2I", 2, zlib.crc32(body)) + body + bytes(-len(body) % 8)
 
     def excuse(self, series: Floats, score: Singles, contribution: Singles) -> Flags:
         """Which of (streams, windows) have a marked shape, and nothing else that would alarm."""
@@ -218,31 +219,22 @@ class Marks:
         self.revision += 1
 
     def _deviation_of(self, event: Event) -> float:
-        assert event.measured is not None and event.expected is not None and self._spec.watched
-        place = self._spec.names.index(event.channels[0])
-        scale, kind = self._spec.channels[place].scale, KIND_OF_CAUSE.get(event.cause, LEVEL)
-        if kind == ROUGHNESS:
-            least = scale * self._spec.watched.manners[place].least_motion
-            return math.log((least + event.measured) / (least + event.expected))
-        return 1.0 if kind == STILLNESS else (event.measured - event.expected) / scale
+        if event.cause in ("frozen", "dead", "stuck"):
+            return 1.0
+        if event.deviation is None:  # it comes from text, which has only the user's units
+            return deviation_in(self._spec, event)
+        return event.deviation
 
     def _bands_of(self, marks: Iterable[Mark]) -> Floats:
-        bands, watched = np.zeros_like(self.bands), self._spec.watched
+        bands = np.zeros_like(self.bands)
         for mark in marks:
-            if mark.size is None or mark.model != self._source or watched is None:
+            if mark.size is None or mark.model != self._source or self._spec.watched is None:
                 continue
-            kind = KIND_OF_CAUSE.get(mark.cause, LEVEL)
-            place, deviation = self._spec.names.index(mark.channels[0]), mark.deviation
-            if deviation is None:  # its size is in the limits of format 2, which are the tails
-                is_range = mark.cause in ("range", "shift")
-                limits = [
-                    own.tails[0]
-                    for own in watched.each
-                    if (own.target, own.kind) == (place, kind)
-                    and (kind != LEVEL or is_range == own.is_range)
-                ]
-                size = mark.size if kind == LEVEL else abs(mark.size)
-                deviation = 1.0 if kind == STILLNESS else size * next(iter(limits), 0.0)
+            kind = SIGNALS.index(mark.signal or signal_of(mark.cause))
+            place = 0 if mark.cause == "stuck" else self._spec.names.index(mark.channels[0])
+            deviation = mark.deviation
+            if deviation is None:
+                deviation = deviation_of_size(self._spec, place, mark.cause, mark.size)
             low, high = bands[place, kind]
             edge = ACCEPTED_GROWTH * deviation
             bands[place, kind] = min(low, edge), max(high, edge)
@@ -283,5 +275,5 @@ class Marks:
 
 def _fields(mark: Mark) -> dict[str, Any]:
     """A pattern's mark is stored as in version 1."""
-    later = ("cause", "size", "model", "deviation")
+    later = ("cause", "size", "model", "deviation", "signal")
     return {k: v for k, v in asdict(mark).items() if mark.cause or k not in later}

@@ -16,7 +16,7 @@ from calad_runtime.arrays import Floats
 from calad_runtime.backends.native import LEAST_SHARED_WINDOWS, Core, Native, address, memory
 from calad_runtime.backends.windows import WindowScorer
 from calad_runtime.engines import structs
-from calad_runtime.engines.events import NUMBERS, Event, from_record
+from calad_runtime.engines.events import RECORD_SIZE, Change, Event, from_record, units_in_events
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.marks import Marks
@@ -33,25 +33,6 @@ TYPES = {b"double": "f8", b"record": "f8", b"float": "f4", b"int64_t": "i8", b"f
 
 # The parts of the state that filling changes. Judging changes all others.
 FILLED = ("clock.", "unwrap.", "recent.", "expected.", "judge.values", "judge.is_new")
-
-
-class Calls:
-    """The core calls back to tell of events."""
-
-    def __init__(self, spec: Spec) -> None:
-        self._spec = spec
-        self.news: list[Event] = []
-
-    def on_event(self, _: None, stream: int, event: Any, details: Any) -> None:
-        self.news.append(self.event(stream, event.contents, details.contents))
-
-    def event(self, stream: int, event: structs.CoreEvent, details: structs.Details) -> Event:
-        numbers = {
-            name: getattr(details if hasattr(details, name) else event, name) for name in NUMBERS
-        }
-        numbers |= {} if event.cause else {"measured": math.nan, "expected": math.nan}
-        record = [*numbers.values(), *event.channels[: event.channel_count]]
-        return from_record(record, self._spec.names, stream)
 
 
 class Compiled:
@@ -92,24 +73,27 @@ class Compiled:
         self._find_state(size_bytes)
         self._marks_revision, self._marks_data = -1, memory(0)
 
-        self._calls, self._own_rows = Calls(spec), own_rows
+        self._names, self._units, self._own_rows = spec.names, units_in_events(spec), own_rows
+        self._collection = structs.Collection()
+        for stream_handle in self._streams:
+            self._library.calad_collect_into(stream_handle, byref(self._collection))
         if isinstance(scorer.backend, Native):
             self._own_rows = math.inf if scorer.backend.threads == 1 else LEAST_SHARED_WINDOWS
-        self._helpers = structs.Helpers(on_event=structs.OnEvent(self._calls.on_event))
+        self._helpers = structs.Helpers()
         self._prepare_row()
 
-    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Event]]:
+    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Change]]:
         columns, block = self._rows_of(values, times_s)
         return columns, self._walk([block], [values.shape[1]] * len(values))
 
     def advance_each(
         self, values: Sequence[Floats], times_s: Sequence[Floats | None]
-    ) -> tuple[list[Columns], list[Event]]:
+    ) -> tuple[list[Columns], list[Change]]:
         each = [self._rows_of(*own) for own in zip(values, times_s, strict=True)]
         blocks = [block for _, block in each]
         return [columns for columns, _ in each], self._walk(blocks, list(map(len, values)))
 
-    def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Event]]:
+    def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Change]]:
         """Through buffers that the core knows, since each `address` costs as much as a copy."""
         self._row[:] = row
         if time_s is not None:
@@ -123,13 +107,12 @@ class Compiled:
         return self._row_columns(bytearray(self._row_outputs)), self._take_news()
 
     def open_events(self) -> list[Event]:
-        events, count, details = ctypes.POINTER(structs.CoreEvent)(), c_int(), structs.Details()
-        found = []
+        events, count = c_void_p(), c_int()
+        found: list[Event] = []
         for stream, handle in enumerate(self._streams):
             self._check(self._library.calad_open_events(handle, byref(events), byref(count)))
-            for event in events[: count.value]:
-                self._check(self._library.calad_event_details(handle, byref(event), byref(details)))
-                found.append(self._calls.event(stream, event, details))
+            records = _numbers_at(self._library.calad_listed(handle), count.value, RECORD_SIZE)
+            found += (from_record(each, self._names, stream, self._units) for each in records)
         return sorted(found, key=lambda event: event.kind)
 
     def count(self, name: str) -> float:
@@ -160,7 +143,7 @@ class Compiled:
         block.keeps_alive = given
         return columns, block
 
-    def _walk(self, blocks: list[structs.Rows], lengths: list[int]) -> list[Event]:
+    def _walk(self, blocks: list[structs.Rows], lengths: list[int]) -> list[Change]:
         """One block for all streams, or one for each."""
         self._get_ready()
         if sum(lengths) and len(blocks) == 1 and sum(lengths) <= self._own_rows:
@@ -182,7 +165,7 @@ class Compiled:
         return self._take_news()
 
     def _score_itself(self, block: structs.Rows) -> None:
-        helpers = structs.Helpers(on_event=self._helpers.on_event)
+        helpers = structs.Helpers()
         helpers.windows = min(block.count, OWN_WINDOWS)
         work = self._core.work(self._library.calad_work_bytes(self._core.model, 1, helpers.windows))
         helpers.work, helpers.work_bytes = address(work), work.nbytes
@@ -197,8 +180,19 @@ class Compiled:
         if self._scorer.is_closed:
             raise BackendError("The detector is closed. Load the model again.")
 
-    def _take_news(self) -> list[Event]:
-        news, self._calls.news = self._calls.news, []
+    def _take_news(self) -> list[Change]:
+        """If Ctrl-C cuts a push short, its events wait in the core for the next."""
+        if (collection := self._collection).lost:
+            raise BackendError("Memory ran out, and events were lost. Push fewer rows at a time.")
+        if not collection.count:
+            return []
+        news = [
+            (int(what), from_record(record, self._names, int(stream), self._units))
+            for stream, what, *record in _numbers_at(
+                collection.items, collection.count, 2 + RECORD_SIZE
+            )
+        ]
+        self._library.calad_empty(byref(collection))
         return news
 
     def _take_marks(self) -> None:
@@ -244,3 +238,8 @@ class Compiled:
         if status:
             cause = self._library.calad_status_text(status).decode()
             raise BackendError(f"The compiled core refuses: {cause}.")
+
+
+def _numbers_at(place: int, rows: int, columns: int) -> list[list[float]]:
+    data = ctypes.string_at(place, 8 * rows * columns)
+    return list(np.frombuffer(data).reshape(rows, columns).tolist())

@@ -26,6 +26,7 @@ class Result:
     events: tuple[Event, ...]  # closed by these rows; `Detector.score` adds one still open
     opened: tuple[Event, ...]  # opened by these rows
     condition: NDArray[np.int8] = None  # type: ignore[assignment]  # 1 while one is open
+    raised: tuple[Event, ...] = ()  # open events whose priority these rows raised
 
     def __post_init__(self) -> None:
         if self.condition is None:

@@ -17,6 +17,8 @@ Threshold = Literal["auto", "fixed"] | float
 DEAF = 10  # times the trained threshold
 RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
 LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts
+# Healthy scores lie close below the threshold, so a sensitivity above 1 counts only by this power.
+SENSITIVITY_EXPONENT = 0.25
 MOST_LEARNT = 3.0  # a condition's limit never grows beyond this many times the trained one
 
 
@@ -34,10 +36,12 @@ def parse_threshold(text: str | None) -> Threshold | None:
 class AlarmRule:
     """The user's choices: how sensitive, and whether thresholds and limits may learn."""
 
-    def __init__(self, trained: float, sensitivity: float, threshold: Threshold) -> None:
+    def __init__(
+        self, trained: float, sensitivity: float, threshold: Threshold, *, is_gentle: bool = False
+    ) -> None:
         if not 0.01 <= sensitivity <= 100:
             raise InputError(
-                f"The sensitivity is {sensitivity}. Choose 0.01 to 100; 2 halves the threshold."
+                f"The sensitivity is {sensitivity}. Choose 0.01 to 100; above 1, it alarms more."
             )
         if threshold not in ("auto", "fixed") and (
             isinstance(threshold, str) or not 0 < threshold < math.inf
@@ -47,9 +51,10 @@ class AlarmRule:
             )
         self.trained = trained if isinstance(threshold, str) else float(threshold)
         self.sensitivity, self.follows = sensitivity, threshold == "auto"
-        self.base = np.float32(self.trained / sensitivity)
+        gain = min(sensitivity, sensitivity**SENSITIVITY_EXPONENT) if is_gentle else sensitivity
+        self.base = np.float32(self.trained / gain)
         self.false_alarms: float | None = None  # the budget, if it is not the trained one
-        self.strictness = sensitivity  # divides the limits of conditions
+        self.strictness = gain  # divides the limits of conditions
 
     @classmethod
     def of(cls, spec: Spec, choices: Choices) -> AlarmRule:
@@ -69,7 +74,7 @@ class AlarmRule:
                 )
             return cls(spec.threshold, sensitivity, threshold)
         trained = spec.threshold if false_alarms is None else spec.budget.threshold(false_alarms)
-        rule = cls(trained, sensitivity, threshold)
+        rule = cls(trained, sensitivity, threshold, is_gentle=True)
         rule.false_alarms = false_alarms
         rule.strictness *= strictness(false_alarms or spec.budget.per_month)
         return rule

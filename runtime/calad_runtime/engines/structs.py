@@ -53,7 +53,13 @@ class Helpers(ctypes.Structure):
     )
 
 
+class Collection(ctypes.Structure):
+    """Of events; see runtime/c/binding.c."""
+
+    _fields_ = (("items", c_void_p), *((name, c_size_t) for name in ("count", "capacity", "lost")))
+
+
 class Part(ctypes.Structure):
-    """Of the state; see runtime/c/state.c."""
+    """Of the state; see runtime/c/binding.c."""
 
     _fields_ = (("name", c_char_p), ("type", c_char_p), ("offset", c_size_t), ("bytes", c_size_t))

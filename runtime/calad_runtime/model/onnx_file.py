@@ -17,7 +17,7 @@ from calad_runtime.model.self_test import SelfTest
 from calad_runtime.model.spec import Spec
 from calad_runtime.model.wire import wire_fields
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ONNX_FILE = "model.onnx"
 MANIFEST_FILE = "manifest.json"
 NATIVE_KEY, BUDGET_KEY = "calad.native", "calad.gpu_memory_mb"

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 LEVEL, ROUGHNESS, STILLNESS = KINDS = range(3)
 HORIZON_RATIO = 4  # each average is this much slower than the one before, from 4 steps on
 SLEW = 5.5  # noises
-NO_PARTNER = -1
+STILL_TICKS, STILL_STEPS = 20, 3  # a standstill lasts at least both
+TRUSTED_BEYOND = 0.35  # of its range in training: further out, an input counts as unknown
+NO_PARTNER = NONE = -1
 UNBOUNDED = 1e4
 
 
@@ -67,7 +69,7 @@ class Signal:
 
     @property
     def is_range(self) -> bool:
-        """Format 2 has levels that only hold a channel to its range."""
+        """It only holds its channel to a value in one mode, or in format 2 to its range."""
         return self.kind == LEVEL and any(term.channel == self.target for term in self.terms)
 
     @property
@@ -101,3 +103,7 @@ class Signals:
 
 def horizon_steps(count: int) -> list[int]:
     return [HORIZON_RATIO ** (place + 1) for place in range(count)]
+
+
+def still_steps(step_ticks: int) -> int:
+    return max(STILL_STEPS, STILL_TICKS // step_ticks)

@@ -9,10 +9,11 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from calad_runtime.errors import InputError
+from calad_runtime.legacy.models import OLD_TRUSTED_BEYOND, Expectations, ranges_of
 from calad_runtime.model.budget import Budget
-from calad_runtime.model.format2 import Expectations
 from calad_runtime.model.limits import MOST_CHANNELS, MOST_WINDOW_ROWS
-from calad_runtime.model.signals import Signals
+from calad_runtime.model.ranges import Ranges
+from calad_runtime.model.signals import TRUSTED_BEYOND, Signals
 
 # The graph reads this value as "absent". NaN would not do: TensorRT may optimise its test away.
 ABSENT = 1e30
@@ -61,6 +62,10 @@ class Spec:
     gap_ticks: int | None = None  # a longer pause restarts the window. None: the window's length
     angles: tuple[tuple[int, float], ...] = ()  # a channel, and one full turn of it
     counters: tuple[int, ...] = ()  # the channels that count up, and may wrap or be reset
+    # From format 4:
+    ranges: Ranges | None = None  # see `plain_ranges`
+    units: tuple[str, ...] = ()  # for each channel, if the data gave any
+    usual_pause_s: float | None = None  # it pauses regularly, as at night, for up to so long
 
     def __post_init__(self) -> None:
         if not (0 < len(self.channels) <= MOST_CHANNELS and 1 < self.window <= MOST_WINDOW_ROWS):
@@ -71,12 +76,14 @@ class Spec:
         channels = tuple(Channel(**{**c, "states": tuple(c["states"])}) for c in fields["channels"])
         parts: dict[str, Any] = {"channels": channels}
         parts |= {name: tuple(map(tuple, fields.get(name, ()))) for name in ("codes", "angles")}
-        parts["counters"] = tuple(fields.get("counters", ()))
+        parts |= {name: tuple(fields.get(name, ())) for name in ("counters", "units")}
         parts["saved"] = Choices(*fields["saved"]) if "saved" in fields else None
         if fields.get("expectations"):
             parts["expectations"] = Expectations.from_dict(fields["expectations"])
         if fields.get("signals"):
             parts["signals"] = Signals.from_dict(fields["signals"])
+        if fields.get("ranges"):
+            parts["ranges"] = Ranges.from_dict(fields["ranges"])
         if fields.get("budget"):
             curve = {name: tuple(fields["budget"][name]) for name in ("every_ticks", "peaks")}
             parts["budget"] = Budget(**fields["budget"] | curve)
@@ -102,6 +109,24 @@ class Spec:
         if self.expectations and self.budget:
             return self.expectations.as_signals(self.budget.month_ticks)
         return self.signals
+
+    @cached_property
+    def plain_ranges(self) -> Ranges | None:
+        """What the plain signals are held to, whichever format stored it."""
+        if self.ranges or not self.watched:
+            return self.ranges
+        has_range = [
+            channel.role == "monitored" and not channel.has_no_level for channel in self.channels
+        ]
+        slack = OLD_TRUSTED_BEYOND if self.expectations else TRUSTED_BEYOND
+        return ranges_of(self.watched, has_range, slack)
+
+    def counts(self, place: int) -> bool:
+        """Whether the channel is a counter, whose rise matters and not its level."""
+        return self.channels[place].has_no_level and place not in dict(self.angles)
+
+    def unit_of(self, place: int) -> str:
+        return self.units[place] if self.units else ""
 
 
 def plain(name: object) -> str:

@@ -56,6 +56,7 @@ class Timeline:
     def __init__(self, spec: Spec) -> None:
         self._period_s, self._reach_s = spec.period_s or math.inf, reach_s(spec)
         self._usual_s = self._period_s  # between rows
+        self._pause_s = spec.usual_pause_s or 0
         self._held: list[Row] = []
         self.newest_s = self.jumped_to_s = -math.inf
         self.gaps, self.jumps, self.strays = Tally(), Tally(), 0
@@ -94,7 +95,7 @@ class Timeline:
         elif elapsed_s <= 0:
             return
         elif elapsed_s < math.inf and self._period_s < math.inf:
-            if elapsed_s > GAP_INTERVALS * max(self._usual_s, self._period_s):
+            if elapsed_s > max(GAP_INTERVALS * max(self._usual_s, self._period_s), self._pause_s):
                 self.gaps.add(self.newest_s, time_s)
             self._usual_s += (min(elapsed_s, 4 * self._usual_s) - self._usual_s) / 4
         self.newest_s = time_s

@@ -14,7 +14,7 @@ BLOCK_RANK = 24  # a block's level: its 25th score of 32, so that spikes do not 
 HISTORY_BLOCKS = 88
 HISTORY_QUANTILE = 0.8
 SHIFTED = 0.8  # a usual level above this share of the trained threshold is a new regime
-HEADROOM = 1.75  # the threshold then stays this far above that level
+SHIFTED_HEADROOM = 1.75  # the threshold then stays this far above that level
 BLOCKS_OF_DOUBT = 4  # the calm history granted to a stream that is in alarm from its start
 GROSS = 100  # times the threshold: that is a fault, even from the start
 # Where the quantile of the known blocks lies in a sorted history, whose unknown blocks are 0.
@@ -51,7 +51,9 @@ class Alarms:
     def _threshold_at(self, level: Singles) -> Singles:
         rule = self._rule
         has_shifted = level > (SHIFTED * rule.trained if rule.follows else np.inf)
-        return np.where(has_shifted, level * np.float32(HEADROOM / rule.sensitivity), rule.base)
+        return np.where(
+            has_shifted, level * np.float32(SHIFTED_HEADROOM / rule.sensitivity), rule.base
+        )
 
     def thresholds(self, scores: Singles) -> Singles:
         """The threshold at each of (streams, ticks), from earlier scores only."""

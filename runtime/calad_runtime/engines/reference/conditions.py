@@ -1,267 +1,356 @@
-"""Joins the signals that are out into conditions: one event for one fault."""
+"""Joins the channels that are out into conditions: one event for one fault."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from calad_runtime.arrays import Floats, places
-from calad_runtime.engines.events import CAUSES, MOST_BLAMED, Event, Moment, at
-from calad_runtime.engines.reference.expected import Tables
-from calad_runtime.engines.reference.limits import NONE, Limits
-from calad_runtime.model.signals import LEVEL, ROUGHNESS, STILLNESS
+from calad_runtime.engines.events import MOST_BLAMED, SIGNALS, Moment
+from calad_runtime.engines.marks import Marks
+from calad_runtime.engines.reference.expected import Step, Tables
+from calad_runtime.engines.reference.findings import (
+    EXPLAINED,
+    LEAST_UNJUDGED_STEPS,
+    Finding,
+    Findings,
+)
+from calad_runtime.engines.reference.headlines import Headlines
+from calad_runtime.engines.reference.limits import RETURNED, Limits
+from calad_runtime.engines.reference.plain import Plain
+from calad_runtime.model.signals import LEVEL, NONE, STILLNESS
 
-STILL_SIZE = 1e6  # noises: no other channel can cause stillness, so it is blamed first
-EXPLAINED = 0.1  # of its size, if a channel that it reads is out, and not the other way round
 ACCEPTED_REACH = 1.5  # times its size: an accepted change swings with the load
-SPILL_SHARE = 0.3  # of the first channel's size: a smaller one that reads it is not named
+RETURN_SLACK = 0.1  # of an accepted band: a channel that returns may pass zero
+SPILL_SHARE = 0.3  # of the first channel's blame: a smaller one that reads it is not named
+LEAD_FAVOUR = 4  # blame swings with the load, so a channel needs this many times the leader's
+ONSET_STEPS, ONSET_HORIZONS = 8, 3  # a fault may have begun so long before it showed
+IS_INHERITED = 2  # in `was_gross`: an earlier release opened its condition, which is to stay
 
 
 class Conditions:
     """A condition has a slot, and so has each channel that is part of it."""
 
-    STATE = ("steps", "slot_of", "born_step", "at_peak", "is_accepted", "bands")
+    STATE = ("steps", "slot_of", "born_step", "was_gross", "is_accepted", "bands")
 
-    def __init__(self, stream: int, names: tuple[str, ...], tables: Tables, limits: Limits) -> None:
-        self._stream, self._names, self._tables, self._limits = stream, names, tables, limits
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        tables: Tables,
+        limits: Limits,
+        plain: Plain,
+        headlines: Headlines,
+        marks: Marks,
+    ) -> None:
+        self._names, self._tables, self._limits, self._plain = names, tables, limits, plain
+        self._headlines, self.findings = headlines, Findings(tables, limits, plain)
+        self._marks = marks
+        self._found: dict[int, Finding] = {}
+        self._moment: Moment = 0, None
         self.steps = 0
         self.slot_of = np.full(len(names), NONE)
         self.born_step = np.zeros(len(names), np.int64)  # of each slot; 0 while it is free
-        self.at_peak = np.zeros((len(names), 4 + MOST_BLAMED))  # see `_describe`
-        self.events: dict[int, Event] = {}  # by slot. One that a mark accepts has none.
+        self.was_gross = np.zeros(len(names), np.int64)  # its finding was proven, a step ago
         self.is_accepted = np.zeros(len(tables.target), bool)  # a mark has moved its baseline
-        self.bands = np.zeros((len(names), 3, 2))  # as those of marks, from `calad_accept`
+        self.bands = np.zeros((len(names), len(SIGNALS), 2))  # as marks have, from `calad_accept`
 
     @property
     def is_marked(self) -> bool:
-        return bool(np.count_nonzero(self.born_step) > len(self.events) or places(self.is_accepted))
+        is_untold = np.count_nonzero(self.born_step) > len(self._headlines.events)
+        return bool(is_untold or self.is_accepted.any() or self._plain.is_accepted.any())
 
-    def step(
-        self,
-        gone_out: list[int],
-        last: Floats,
-        marked_bands: Floats,
-        moment: Moment,
-        tell: Callable[[Event], Event],
-    ) -> None:
-        """`tell` takes each event that opens or closes, and gives it its incident."""
+    def has_bands(self, channel: int) -> bool:
+        return bool(self.bands[channel].any() or self._marks.bands[channel].any())
+
+    def is_within(self, channel: int, kind: str, deviation: float) -> bool:
+        """Whether a person has accepted so much."""
+        at = channel, SIGNALS.index(kind)
+        low, high = (
+            min(self.bands[at][0], self._marks.bands[at][0]),
+            max(self.bands[at][1], self._marks.bands[at][1]),
+        )
+        slack = RETURN_SLACK * (high - low)
+        return bool(low < high and min(low, -slack) <= deviation <= max(high, slack))
+
+    def step(self, gone_out: list[int], step: Step, last: Floats, moment: Moment) -> None:
+        limits, plain, self._moment = self._limits, self._plain, moment
         self.steps += 1
-        for signal in places(self.is_accepted):
-            self._review(signal, marked_bands)
-        for slot in places(self.born_step):
-            self._clear_spills(slot)
-        for signal in sorted(gone_out, key=self._size, reverse=True):
-            if self._limits.horizon[signal] != NONE:
-                self._admit(signal)
-        for slot in places(self.born_step):
-            self._update(slot, last, marked_bands, moment, tell)
-
-    def _review(self, signal: int, marked_bands: Floats) -> None:
-        """An acceptance ends when the channel is back, or when its mark is undone."""
-        limits, baseline = self._limits, self._limits.averages[-1, signal]
-        if not self._is_within(signal, baseline, marked_bands):
-            limits.averages[1:, signal], self.is_accepted[signal] = 0, False
-        elif abs(limits.averages[0, signal]) < abs(baseline) / 2 > abs(limits.averages[-2, signal]):
-            self.is_accepted[signal] = False
-
-    def _is_within(self, signal: int, deviation: float, marked_bands: Floats) -> bool:
-        own = self._tables.target[signal], self._tables.kind[signal]
-        ends = [*self.bands[own], *marked_bands[own]]
-        slack = 0.1 * (max(ends) - min(ends))  # a channel that returns may pass zero
-        return bool(min(*ends, -slack) <= deviation <= max(*ends, slack))
-
-    def _size(self, signal: int) -> float:
-        """In noises, a fault is larger than what it spills into other relations.
-
-        Where two channels mirror each other, the root tips it towards the smaller fault.
-        """
-        weight = STILL_SIZE if self._tables.kind[signal] == STILLNESS else 1
-        root = math.sqrt(abs(self._limits.offset[signal]))
-        return float(weight * root * math.sqrt(root) / self._tables.noise[signal])
-
-    def _members(self, slot: int) -> list[int]:
-        is_inside = self.slot_of[self._tables.target] == slot
-        return places((self._limits.horizon != NONE) & is_inside)
-
-    def _clear_spills(self, slot: int) -> None:
-        """A level that reads the channel at fault yields to its channel's other opinion."""
-        if not (members := self._members(slot)):
+        if not (gone_out or self.born_step.any() or plain.steps.any() or self.is_marked):
             return
-        tables, lead = self._tables, self._ranked(members)[0]
-        each, is_level = tables.watched.each, tables.kind == LEVEL
-        for signal in places((self._limits.horizon != NONE) & is_level):
-            if not self._reads(signal, lead):
-                continue
-            opinions = places((tables.target == tables.target[signal]) & is_level)
-            if any(not (each[own].is_range or self._reads(own, lead)) for own in opinions):
-                self._limits.withdraw(signal)
+        self._review_accepted()
+        self._found = self.findings.now(step.measured[LEVEL], last)
+        self._withdraw_refuted(step.deviation)
+        self._admit_proven()
+        for channel in sorted({*self._found, *places(plain.is_sudden)}):
+            if self._is_faulty(channel):
+                self._sideline_readers(channel)
+        for signal in sorted(gone_out, key=self.findings.blame, reverse=True):
+            if limits.horizon[signal] != NONE:
+                self._admit(signal)
+        for channel in places(plain.is_confirmed & (self.slot_of == NONE)):
+            self._admit_creeping(channel)
+        self._found = self.findings.now(step.measured[LEVEL], last)
+        for slot in places(self.born_step):
+            self._update(slot)
+        limits.unjudged_steps += limits.horizon != NONE
+        self.was_gross *= self.slot_of != NONE
 
-    def _follows_accepted(self, signal: int) -> bool:
-        """Whether it is no more than what an accepted change spills into it."""
-        limits, own = self._limits, self._tables.watched.each[signal]
-        return any(
-            abs(limits.before[signal] + limits.offset[signal])
-            < own.weight_of(self._tables.target[source], len(self._names))
-            * abs(limits.averages[-1, source])
-            * ACCEPTED_REACH
-            for source in places(self.is_accepted)
-            if own.kind == self._tables.kind[source] == LEVEL and self._reads(signal, source)
+    # Which signals count
+
+    def _review_accepted(self) -> None:
+        """An acceptance ends when the channel is back, or when its mark is undone."""
+        limits, tables = self._limits, self._tables
+        for signal in places(self.is_accepted):
+            channel, baseline = int(tables.target[signal]), limits.averages[-1, signal]
+            if not self.is_within(channel, SIGNALS[tables.kind[signal]], baseline):
+                limits.averages[1:, signal], self.is_accepted[signal] = 0, False
+            elif np.abs(limits.averages[[0, -2], signal]).max() < abs(baseline) / 2:
+                self.is_accepted[signal] = False
+            elif tables.kind[signal] == STILLNESS and limits.still_steps[channel]:
+                self._sideline_readers(channel, withdraws=False)
+        for channel in places(self._plain.is_accepted):
+            if not self.has_bands(channel):
+                self._plain.allowance[channel], self._plain.is_accepted[channel] = 0, False
+
+    def _withdraw_refuted(self, deviation: Floats) -> None:
+        """What cannot be judged does not outlast a gross fault, or another relation's word."""
+        limits, tables = self._limits, self._tables
+        is_judged = ~np.isnan(deviation) & (limits.sidelined_steps == 0) & (tables.kind == LEVEL)
+        for signal in places(limits.horizon != NONE):
+            channel = int(tables.target[signal])
+            has_ended = self.was_gross[channel] == 1 and not self._is_proven(channel)
+            offset = abs(deviation[signal] - limits.before[signal])
+            goes_on = is_judged[signal] and offset > RETURNED * limits.peak[signal]
+            is_stale = limits.unjudged_steps[signal] > LEAST_UNJUDGED_STEPS
+            calm = is_judged & tables.is_own[:, channel] & (limits.horizon == NONE)
+            is_refuted = (
+                is_stale
+                and tables.kind[signal] == LEVEL
+                and any(
+                    abs(limits.averages[0, other]) + limits.limit(0, other)
+                    < abs(limits.offset[signal])
+                    for other in places(calm & (tables.reach[:, channel] == 0))
+                )
+            )
+            if (has_ended and not goes_on) or is_refuted:
+                limits.withdraw(signal)
+
+    def _is_faulty(self, channel: int) -> bool:
+        found, slot = self._found.get(channel), self.slot_of[channel]
+        leads = bool(found and found.is_sure and slot != NONE and self._lead_of(slot) == channel)
+        return leads or self._is_proven(channel) or bool(self._plain.is_sudden[channel])
+
+    def _sideline_readers(self, channel: int, *, withdraws: bool = True) -> None:
+        """A faulty channel is left out: the signals that read it are not judged.
+
+        Those that it put out are withdrawn. Those that were out before stay so.
+        """
+        tables, limits, slot = self._tables, self._limits, self.slot_of[channel]
+        readers = (tables.reach[:, channel] > 0) & ~tables.is_own[:, channel]
+        limits.sidelined_steps[readers] = 1 + tables.settle_steps[readers]
+        is_sure = withdraws and channel in self._found and self._found[channel].is_sure
+        own_slot = slot if is_sure and slot != NONE and self._is_young(slot) else NONE
+        slots = self.slot_of[tables.target]
+        for signal in places(readers & (limits.horizon != NONE) & np.isin(slots, (NONE, own_slot))):
+            limits.withdraw(signal)
+
+    # Which channels belong together
+
+    def _admit_proven(self) -> None:
+        """A sudden, plain fault belongs only with what began when it did."""
+        plain = self._plain
+        for channel in sorted({*self._found, *places(self.was_gross)}):
+            is_proven, own_slot = self._is_proven(channel), self.slot_of[channel]
+            is_new = is_proven and not self.was_gross[channel]
+            if is_proven or self.was_gross[channel] != IS_INHERITED:
+                self.was_gross[channel] = is_proven
+            leads = own_slot != NONE and self._lead_of(own_slot) == channel
+            if not is_new or (leads and self._headlines.exposure[own_slot] > 0):
+                continue
+            shown_steps = float(self._limits.still_steps[channel])
+            if plain.is_sudden[channel]:
+                lately_steps = self._tables.lately_steps(plain.horizon[channel])
+                shown_steps = plain.steps[channel] + ONSET_HORIZONS * lately_steps
+            fellows = (
+                slot
+                for _, slot in self._members()
+                if self._age(slot) < ONSET_STEPS + shown_steps
+                and (slot == own_slot or self._is_young(slot))
+            )
+            self._move(channel, fellows)
+
+    def _admit_creeping(self, channel: int) -> None:
+        """One that crept out belongs with what it explains, or with the rest of its season."""
+
+        def is_like(other: int, slot: int) -> bool:
+            found = self._found[other]
+            explains = found.signal == NONE or self._tables.reach[found.signal, channel] > 0
+            return bool(other == self._lead_of(slot) and not found.is_proven and explains)
+
+        members = ((other, slot) for other, slot in self._members() if other in self._found)
+        self._move(
+            channel, (slot for c, slot in members if self._is_young(slot) or is_like(c, slot))
         )
 
     def _admit(self, signal: int) -> None:
-        tables, channel = self._tables, int(self._tables.target[signal])
-        if self.slot_of[channel] != NONE:
+        tables, limits = self._tables, self._limits
+        channel = int(tables.target[signal])
+        if (own_slot := self.slot_of[channel]) != NONE:
+            is_settled = self._is_young(own_slot) or self._lead_of(own_slot) in (channel, NONE)
+            if is_settled or self._is_proven(channel) or tables.kind[signal] != LEVEL:
+                return
+        elif self._follows_accepted(signal):
+            limits.accept(signal, widens=False)
             return
-        if self._follows_accepted(signal):
-            self._limits.accept(signal, widens=False)
-            return
+        length = tables.horizon_steps[limits.first_horizon[signal], 0]
         fellows = [
-            int(slot)
-            for other in places(self._limits.horizon != NONE)
-            if (slot := self.slot_of[tables.target[other]]) != NONE
-            and (self._is_young(slot) or self._spills(other, signal))
+            slot
+            for other, slot in self._members()
+            if self._is_young(slot)
+            and (
+                not self._is_proven(other)
+                or self._age(slot) < ONSET_STEPS + ONSET_HORIZONS * length
+            )
         ]
-        if fellows:
-            self.slot_of[channel] = max(fellows, key=lambda slot: self.born_step[slot])
-        else:
-            self.slot_of[channel] = slot = self.born_step.argmin()
-            self.born_step[slot] = self.steps
+        fellows += (
+            int(self.slot_of[source])
+            for other in places(limits.horizon != NONE)
+            if self.slot_of[source := int(tables.target[other])] != NONE
+            and not self._is_proven(source)
+            and (own_slot == NONE or source == self._lead_of(self.slot_of[source]))
+            and self._spills(other, signal)
+        )
+        self._move(channel, fellows)
 
-    def _is_young(self, slot: int) -> bool:
-        return bool(self.steps - self.born_step[slot] < self._tables.watched.join_steps)
+    def _move(self, channel: int, fellows: Iterable[int]) -> None:
+        """Into the youngest of those slots, or a new one. A slot that it leaves empty ends."""
+        slot = max(fellows, key=lambda each: self.born_step[each], default=NONE)
+        before, self.slot_of[channel] = int(self.slot_of[channel]), NONE
+        if before not in (NONE, slot) and before not in self.slot_of:
+            self._end(before)
+        if slot == NONE:
+            slot = next(iter(places(self.born_step == 0)), len(self.born_step) - 1)
+            self.born_step[slot] = self.steps
+        self.slot_of[channel] = slot
+
+    def _follows_accepted(self, signal: int) -> bool:
+        """Whether it is no more than what an accepted change spills into it."""
+        limits, tables = self._limits, self._tables
+        return any(
+            abs(limits.before[signal] + limits.offset[signal])
+            < tables.reach[signal, tables.target[source]]
+            * abs(limits.averages[-1, source])
+            * ACCEPTED_REACH
+            for source in places(self.is_accepted)
+            if tables.kind[signal] == tables.kind[source] == LEVEL and self._reads(signal, source)
+        )
 
     def _spills(self, source: int, signal: int) -> bool:
         """Whether the one could come from the other: by its size, or through its own weights."""
         tables, offsets = self._tables, np.abs(self._limits.offset)
+        is_less = self.findings.blame(signal) < self.findings.blame(source)
         if tables.kind[signal] != tables.kind[source]:
-            return tables.kind[source] == STILLNESS and self._reads(signal, source)
-        if self._reads(signal, source):
-            reach = tables.watched.each[signal].weight_of(tables.target[source], len(self._names))
-            return bool(offsets[signal] < reach * offsets[source]) or self._is_less(signal, source)
-        return self._reads(source, signal) and self._is_less(signal, source)
-
-    def _is_less(self, signal: int, other: int) -> bool:
-        return self._size(signal) < self._size(other)
+            return False
+        if not self._reads(signal, source):
+            return is_less and self._reads(source, signal)
+        is_first = tables.kind[signal] != LEVEL or signal in tables.first_signal
+        reach = tables.reach[signal, tables.target[source]]
+        return bool(is_less or not is_first or offsets[signal] < reach * offsets[source])
 
     def _reads(self, signal: int, other: int) -> bool:
-        return self._tables.target[other] in self._tables.inputs[signal]
+        at = signal, self._tables.target[other]
+        return bool(self._tables.reach[at] > 0 and not self._tables.is_own[at])
 
-    def _ranked(self, members: list[int]) -> list[int]:
-        """Each named channel's largest signal, the most to blame first."""
-        totals: dict[int, float] = {}
-        largest: dict[int, int] = {}
-        for signal in members:
-            channel, size = int(self._tables.target[signal]), self._size(signal)
-            totals[channel] = totals.get(channel, 0) + size
-            if size > self._size(largest.setdefault(channel, signal)):
-                largest[channel] = signal
-        for channel, signal in largest.items():
-            sources = (largest[i] for i in self._tables.inputs[signal] if i in largest)
-            if any(not self._reads(own, signal) and self._spills(own, signal) for own in sources):
-                totals[channel] *= EXPLAINED
-        first, *others = sorted(totals, key=lambda channel: (-totals[channel], channel))
-        named = [
-            largest[channel]
-            for channel in others
-            if totals[channel] > SPILL_SHARE * totals[first]
-            or not self._reads(largest[channel], largest[first])
-        ]
-        return [largest[first], *named][:MOST_BLAMED]
+    def _members(self) -> list[tuple[int, int]]:
+        return [(channel, int(self.slot_of[channel])) for channel in places(self.slot_of != NONE)]
 
-    def _update(
-        self,
-        slot: int,
-        last: Floats,
-        marked_bands: Floats,
-        moment: Moment,
-        tell: Callable[[Event], Event],
-    ) -> None:
-        limits, targets, members = self._limits, self._tables.target, self._members(slot)
+    def _is_proven(self, channel: int) -> bool:
+        return channel in self._found and self._found[channel].is_proven
+
+    def _lead_of(self, slot: int) -> int:
+        event = self._headlines.events.get(slot)
+        return self._names.index(event.channels[0]) if event else NONE
+
+    def _age(self, slot: int) -> int:
+        return int(self.steps - self.born_step[slot])
+
+    def _is_young(self, slot: int) -> bool:
+        return self._age(slot) < self._tables.watched.join_steps
+
+    # What each condition is about
+
+    def _update(self, slot: int) -> None:
+        members = {c: found for c, found in self._found.items() if self.slot_of[c] == slot}
         self.slot_of[self.slot_of == slot] = NONE
-        self.slot_of[targets[members]] = slot
+        self.slot_of[list(members)] = slot
         if members:
-            lead = (named := self._ranked(members))[0]
-            if not self._is_within(lead, limits.before[lead] + limits.offset[lead], marked_bands):
-                return self._describe(slot, self._keep_lead(slot, named), last, moment, tell)
-            if slot not in self.events and self._is_young(slot):
+            named = self._ranked(slot, members)
+            found = members[named[0]]
+            if not self.is_within(named[0], found.kind, found.deviation):
+                severity = max(each.severity for each in members.values())
+                suspect = self._suspect(found, members)
+                return self._headlines.describe(
+                    slot, named, found, severity=severity, suspect=suspect, moment=self._moment
+                )
+            if slot not in self._headlines.events and self._is_young(slot):
                 return None  # what the accepted change spills into is yet to come
-            for signal in members:
-                limits.accept(signal, widens=slot in self.events)
-                self.is_accepted[signal] = signal == lead
-        self.slot_of[self.slot_of == slot], self.born_step[slot] = NONE, 0
-        if event := self.events.pop(slot, None):
-            closed = self._fields(self.at_peak[slot].tolist()) | at("end", moment)
-            tell(replace(event, is_open=False, **closed))
-        return None
+            self._accept_members(slot, named[0])
+        return self._end(slot)
 
-    def _keep_lead(self, slot: int, named: list[int]) -> list[int]:
-        """Sizes swing with the load, so the early leader stays first while it is out."""
-        if slot not in self.events or self._is_young(slot):
-            return named
-        first = self._names.index(self.events[slot].channels[0])
-        own = [signal for signal in self._members(slot) if self._tables.target[signal] == first]
-        lead = max(own, key=self._size, default=named[0])
-        return [lead, *(signal for signal in named if signal != lead)][:MOST_BLAMED]
+    def _ranked(self, slot: int, members: dict[int, Finding]) -> list[int]:
+        """The channels to name, the most to blame first."""
+        sources = [found.signal for found in members.values() if found.signal != NONE]
 
-    def _describe(
-        self,
-        slot: int,
-        named: list[int],
-        last: Floats,
-        moment: Moment,
-        tell: Callable[[Event], Event],
-    ) -> None:
-        limits, lead, before = self._limits, named[0], self.events.get(slot)
-        channels = [*self._tables.target[named].tolist(), *[NONE] * (MOST_BLAMED - len(named))]
-        cause, measured, expected = self._finding(lead, last)
-        numbers = [self._size(lead), measured, expected, CAUSES.index(cause), *channels]
-        now = self._fields(numbers)
-        if not before or numbers[0] > self.at_peak[slot, 0]:  # a closed event tells of its peak
-            horizon, self.at_peak[slot] = int(limits.first_horizon[lead]), numbers
-            size = abs(float(limits.offset[lead])) / limits.limit(horizon, lead)
-            now |= at("peak", moment) | {"peak_score": size, "learnt": limits.learnt(horizon, lead)}
-        if before:
-            self.events[slot] = replace(before, **now)
-        else:
-            now |= at("start", moment) | at("end", moment)
-            self.events[slot] = tell(
-                Event(stream=self._stream, kind="condition", threshold=1.0, **now)
+        def is_explained(found: Finding) -> bool:
+            """A channel that it reads is out, and does not read it in turn."""
+            return (
+                found.signal != NONE
+                and not found.is_sure
+                and any(
+                    self._reads(found.signal, source)
+                    and not self._reads(source, found.signal)
+                    and self._spills(source, found.signal)
+                    for source in sources
+                )
             )
 
-    def _fields(self, numbers: list[float]) -> dict[str, Any]:
-        _, measured, expected, cause, *channels = numbers
-        names = tuple(self._names[int(channel)] for channel in channels if channel != NONE)
-        return {
-            "measured": measured,
-            "expected": expected,
-            "cause": CAUSES[int(cause)],
-            "channels": names,
-        }
-
-    def _finding(self, signal: int, last: Floats) -> tuple[str, float, float]:
-        """Its cause, and measured against expected in the user's units."""
-        tables, limits = self._tables, self._limits
-        channel, kind = tables.target[signal], tables.kind[signal]
-        centre, scale, turn = (
-            float(own[channel]) for own in (tables.centre, tables.scale, tables.turn)
+        blames = {c: f.blame * (EXPLAINED if is_explained(f) else 1) for c, f in members.items()}
+        leader = NONE if self._is_young(slot) else self._lead_of(slot)
+        first = max(blames, key=lambda c: blames[c] * (LEAD_FAVOUR if c == leader else 1))
+        others = (
+            channel
+            for channel in sorted(blames, key=lambda c: -blames[c])
+            if channel != first
+            and (
+                (found := members[channel]).signal == NONE
+                or found.is_proven
+                or blames[channel] > SPILL_SHARE * blames[first]
+                or not self._tables.reach[found.signal, first]
+            )
         )
-        expected = float(limits.expected[signal])
-        deviation = float(limits.before[signal] + limits.offset[signal])
-        if kind == LEVEL:
-            expected = centre + scale * expected
-            expected -= turn and turn * math.floor(expected / turn)
-            cause = "range" if tables.watched.each[signal].is_range else "deviation"
-            return cause, expected + scale * deviation, expected
-        if kind == ROUGHNESS:
-            least = scale * float(tables.least_motion[channel])
-            measured, expected = (
-                math.expm1(max(own, 0)) for own in (expected + deviation, expected)
-            )
-            return "rough", least * measured, least * expected
-        value = float(last[channel])
-        value -= turn and turn * np.floor(value / turn)
-        return ("dead", centre, centre) if math.isnan(value) else ("frozen", float(value), centre)
+        return [first, *others][:MOST_BLAMED]
+
+    def _suspect(self, first: Finding, members: dict[int, Finding]) -> str | None:
+        """Several channels that are each surely off are no fault of one sensor."""
+        if first.kind == "stillness":
+            return "sensor"
+        witnesses = sum(
+            found.is_sure and found.severity > 0 and found.kind != "stillness"
+            for channel, found in members.items()
+            if not self._plain.has_leapt[channel]
+        )
+        return "machine" if witnesses > 1 else None
+
+    def _accept_members(self, slot: int, lead: int) -> None:
+        limits, plain, is_member = self._limits, self._plain, self.slot_of == slot
+        for signal in places((limits.horizon != NONE) & is_member[self._tables.target]):
+            limits.accept(signal, widens=slot in self._headlines.events)
+            self.is_accepted[signal] = signal == self._found[lead].signal
+        for channel in places(is_member & (plain.horizon != NONE)):
+            plain.allow(channel)
+            plain.is_accepted[channel] = channel == lead
+
+    def _end(self, slot: int) -> None:
+        self.slot_of[self.slot_of == slot], self.born_step[slot] = NONE, 0
+        self._headlines.close(slot, self._moment)

@@ -2,46 +2,67 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
-from calad_runtime.engines.events import QUIET_ROWS, Event, Moment, at, blamed
+from calad_runtime.arrays import Floats
+from calad_runtime.engines.events import (
+    CLOSED,
+    OPENED,
+    PRIORITIES,
+    QUIET_ROWS,
+    RAISED,
+    Change,
+    Event,
+    Moment,
+    at,
+    blamed,
+)
+from calad_runtime.engines.reference.limits import RETURNED
 from calad_runtime.model.graph import Singles
 
 FOR_EVER = 2**60
 LINK_WINDOWS = 4  # a condition needs this long to confirm what an anomaly showed
+MEDIUM_THRESHOLDS = 5  # an anomaly whose score reaches so many is of medium priority
 
 
 class Incidents:
-    STATE = ("incidents", "of_condition", "latest", "latest_names", "first_row", "until_row")
+    STATE = ("incidents", "latest", "latest_names", "first_row", "until_row")
 
     def __init__(self, names: tuple[str, ...], window: int) -> None:
         self._names, self._window = names, window
         self.incidents = 0
-        self.of_condition = np.zeros(len(names), np.int64)  # that first blamed this channel
         self.latest = 0  # the incident of the latest event that opened
         self.latest_names = np.zeros(len(names), bool)
         self.first_row = self.until_row = -FOR_EVER  # when it became that, and when it lapses
-        self.news: list[Event] = []  # for the caller to take
+        self.news: list[Change] = []  # for the caller to take
 
-    def tell(self, event: Event) -> Event:
-        """Take an event that opens or closes. Returns it with its incident."""
-        if event.is_open:
-            event = replace(event, incident=self._join(event))
-        elif event.kind == "condition":
-            self.of_condition[self.of_condition == event.incident] = 0
-        elif self.until_row == FOR_EVER:
+    def tell(
+        self, what: int, event: Event, *, joins: int = 0, taken: Collection[int] = ()
+    ) -> Event:
+        """Returns the event with its incident. A new one `joins` that, if it is given.
+
+        Two conditions are two faults, so a condition joins none that is `taken` by another.
+        """
+        if what == OPENED:
+            event = replace(event, incident=self._join(event, joins, taken))
+        elif what == CLOSED and event.kind == "anomaly" and self.until_row == FOR_EVER:
             self.until_row = event.end_row + LINK_WINDOWS * self._window
-        self.news.append(event)
+        self.news.append((what, event))
         return event
 
-    def _join(self, event: Event) -> int:
-        """That of its only channel's open condition; else of what just began, or went on there."""
+    def is_repeat(self, event: Event) -> bool:
+        """Whether its incident began well before it."""
+        return self.first_row + self._window < event.start_row
+
+    def _join(self, event: Event, incident: int, taken: Collection[int]) -> int:
+        """Without one, that of what just began, or went on on its first channel."""
         row, channels = event.start_row, [self._names.index(name) for name in event.channels]
-        incident = int(self.of_condition[channels[0]]) if len(channels) == 1 else 0
         is_near = row <= self.first_row + self._window or self.latest_names[channels[:1]].any()
-        if not incident and row <= self.until_row and is_near:
+        if not incident and row <= self.until_row and is_near and self.latest not in taken:
             incident = self.latest
         if not incident:
             incident = self.incidents = self.incidents + 1
@@ -49,45 +70,109 @@ class Incidents:
             self.latest, self.first_row, self.until_row = incident, row, row
             self.latest_names[:] = False
         self.latest_names[channels] = True
-        if event.kind == "condition":
-            self.of_condition[channels[0]] = incident
         lapses = FOR_EVER if event.kind == "anomaly" else row + LINK_WINDOWS * self._window
         self.until_row = max(self.until_row, lapses)
         return incident
 
 
-class Events:
-    """One stream's anomalies."""
+class Surroundings(Protocol):
+    """What an anomaly needs to know of its stream's conditions and expected values."""
 
-    STATE = ("blame",)
+    def condition_on(self, channel: int) -> Event | None: ...
+
+    def is_gross(self, channel: int) -> bool: ...
+
+    def against_expected(self, channel: int, tick: Floats) -> tuple[float, float]: ...
+
+    def learn_from(self, peaks: Singles, *, is_repeat: bool) -> None: ...
+
+
+class Events:
+    """One stream's anomalies. Without `surroundings`, as in format 1, they have no values."""
+
+    STATE = ("blame", "at_peak", "is_muted")
 
     def __init__(
-        self, stream: int, names: tuple[str, ...], base: float, incidents: Incidents
+        self,
+        stream: int,
+        names: tuple[str, ...],
+        base: float,
+        incidents: Incidents,
+        surroundings: Surroundings | None = None,
+        units: tuple[str, ...] = (),
     ) -> None:
         self._stream, self._names, self._base, self._incidents = stream, names, base, incidents
-        self.open: Event | None = None  # with its channels as at its first row
+        self._surroundings, self._units = surroundings, units
+        self.open: Event | None = None
         self.blame = np.zeros(len(names), np.float32)  # the highest contributions so far
+        self.at_peak = np.zeros((len(names), 2))  # measured and expected, where furthest apart
+        self.is_muted = False  # a condition already shows what this alarm is about
 
-    def alarm(self, moment: Moment, score: float, threshold: float, contribution: Singles) -> None:
+    def alarm(
+        self,
+        moment: Moment,
+        score: float,
+        threshold: float,
+        contribution: Singles,
+        tick: Floats | None = None,
+    ) -> None:
+        """`tick` is for `against_expected`, if this row brought one."""
+        around, before = self._surroundings, self.open
+        if before is None:
+            known = around and around.condition_on(int(contribution.argmax()))
+            self.is_muted |= bool(known and known.priority != "low")
+            if self.is_muted:
+                return
+            self.blame[:], self.at_peak[:] = 0, 0
+        is_gross = before and around and any(map(around.is_gross, self._first_of(before)))
+        rank = 2 if is_gross else int(score > MEDIUM_THRESHOLDS * threshold)
+        np.maximum(self.blame, contribution, out=self.blame)
         peak = at("peak", moment)
         peak |= {"peak_score": score, "threshold": threshold, "learnt": threshold / self._base}
-        if self.open is None:
-            self.blame[:] = contribution
-            ends = at("start", moment) | at("end", moment)
-            event = Event(
-                stream=self._stream, channels=blamed(self._names, self.blame), **ends | peak
-            )
-            self.open = self._incidents.tell(event)
-        else:
-            np.maximum(self.blame, contribution, out=self.blame)
-            higher = peak if score > self.open.peak_score else {}
-            self.open = replace(self.open, **at("end", moment) | higher)
+        ends = at("start", moment) | at("end", moment)
+        event = before or Event(stream=self._stream, priority=PRIORITIES[rank], **ends | peak)
+        event = replace(event, **at("end", moment) | (peak if score > event.peak_score else {}))
+        event = replace(event, channels=blamed(self._names, self.blame))
+        if around and tick is not None:
+            now = {
+                c: around.against_expected(c, tick)
+                for c in np.flatnonzero(contribution > 0).tolist()
+            }
+            for channel, pair in now.items():
+                if _gap(pair) >= _gap(self.at_peak[channel]):
+                    self.at_peak[channel] = pair
+            event = self._described(event, now)
+        if before is None:
+            known = next((around.condition_on(c) for c in self._first_of(event) if around), None)
+            event = self._incidents.tell(OPENED, event, joins=known.incident if known else 0)
+        elif rank > event.rank:
+            event = self._incidents.tell(RAISED, replace(event, priority=PRIORITIES[rank]))
+        self.open = event
 
     def calm(self, row: int) -> None:
-        if self.open and row - self.open.end_row >= QUIET_ROWS:
-            self._incidents.tell(replace(self.current()[0], is_open=False))
+        self.is_muted = False
+        if (event := self.open) and row - event.end_row >= QUIET_ROWS:
+            if self._surroundings:
+                event = self._described(event, {})
+                is_repeat = self._incidents.is_repeat(event)
+                self._surroundings.learn_from(self.blame, is_repeat=is_repeat)
+            self._incidents.tell(CLOSED, replace(event, is_open=False))
             self.open = None
 
     def current(self) -> list[Event]:
-        channels = blamed(self._names, self.blame)
-        return [replace(self.open, channels=channels)] if self.open else []
+        return [self.open] if self.open else []
+
+    def _first_of(self, event: Event) -> list[int]:
+        return [self._names.index(name) for name in event.channels[:1]]
+
+    def _described(self, event: Event, now: dict[int, tuple[float, float]]) -> Event:
+        """Its first channel as it reads now; or at its furthest, if it has mostly returned."""
+        first = next(iter(self._first_of(event)), 0)
+        furthest = tuple(self.at_peak[first].tolist())
+        shows_now = first in now and _gap(now[first]) >= RETURNED * _gap(furthest)
+        measured, expected = now[first] if shows_now else furthest
+        return replace(event, measured=measured, expected=expected, unit=self._units[first])
+
+
+def _gap(pair: tuple[float, ...] | Floats) -> float:
+    return float(abs(pair[0] - pair[1]))

@@ -6,10 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calad_runtime.arrays import Flags, Floats
-from calad_runtime.model.signals import LEVEL, NO_PARTNER, ROUGHNESS, Term, horizon_steps
+from calad_runtime.arrays import Flags, Floats, places
+from calad_runtime.model.signals import (
+    LEVEL,
+    NO_PARTNER,
+    NONE,
+    ROUGHNESS,
+    STILLNESS,
+    Term,
+    horizon_steps,
+    still_steps,
+)
 from calad_runtime.model.spec import Spec
 
+ROUNDING = 1e-6
+LEAST_STUCK_CHANNELS = 2
+LIVELY = 0.1  # a channel that stood still in a smaller share of its steps
+QUICK_DAYS = 0.5  # what shows in an average up to this long is sudden
+MONTH_DAYS, UNTIMED_DAY_STEPS = 30, 48
+# Ticks without a row add to a feed's lateness, and each tick with one takes 1 from it.
+IDLE_LATENESS, GAP_LATENESS, SLOWER_LATENESS, MOST_LATENESS = 2, 16, 40, 64
 MISSED_STEP_COST = 2  # the steps of waiting that one step without inputs adds
 
 
@@ -19,6 +35,7 @@ class Step(NamedTuple):
     expected: Floats
     deviation: Floats  # NaN where it abstains
     load: Floats
+    measured: Floats  # (kinds, channels)
 
 
 class Tables:
@@ -26,9 +43,14 @@ class Tables:
 
     def __init__(self, spec: Spec) -> None:
         watched = spec.watched
-        assert watched is not None
+        assert watched is not None and spec.plain_ranges is not None
+        self.ranges = spec.plain_ranges
         self.watched, each, count = watched, watched.each, len(spec.channels)
         self.horizon_steps = np.array(horizon_steps(watched.horizons), np.float64)[:, None]
+        self.day_steps = watched.month_steps / MONTH_DAYS if spec.period_s else UNTIMED_DAY_STEPS
+        quick_horizons = (self.horizon_steps <= QUICK_DAYS * self.day_steps).sum()
+        self.quick_horizon = max(int(quick_horizons) - 1, 0)
+        self.still_steps = still_steps(watched.step_ticks)
         # Per channel
         self.centre, self.scale = np.array([(c.centre, c.scale) for c in spec.channels]).T
         self.low, self.high, self.least_motion, self.rest = np.array(watched.manners).T
@@ -46,6 +68,18 @@ class Tables:
         self.inputs = [own.inputs(count) for own in each]
         self.zero = (-self.centre / self.scale)[self.target]
         self.circle = (self.turn / self.scale)[self.target] * (self.kind == LEVEL)
+        # (signals, channels): about the most that a change in the channel can move the signal by
+        self.reach = np.zeros((len(each), count))
+        for i, signal in enumerate(each):
+            read = [*self.inputs[i], signal.target]
+            self.reach[i, read] = [signal.weight_of(channel, count) for channel in read]
+        self.is_own = self.target[:, None] == np.arange(count)
+        self.level_uses = ((self.reach > 0) | self.is_own) & (self.kind == LEVEL)[:, None]
+        levels = [places(own & (self.kind == LEVEL)) for own in self.is_own.T]
+        self.first_signal = np.array([each[0] if each else NONE for each in levels], np.int64)
+        self.is_lively = self.is_own[(self.kind == STILLNESS) & (self.bias < LIVELY)].any(axis=0)
+        seen = np.array([extent[-2:] for extent in self.ranges.extents])[self.target].T
+        self.bounds = np.where(self.kind == ROUGHNESS, seen, [[-np.inf], [np.inf]])
         # Per term
         terms = np.array([t for own in each for t in own.terms]).reshape(-1, len(Term._fields))
         self.owner = np.repeat(np.arange(len(each)), [len(own.terms) for own in each])
@@ -57,27 +91,47 @@ class Tables:
             self.owner
         ]
 
+    def lately_steps(self, horizon: int) -> float:
+        """The length of the average that says what a channel reads now."""
+        return float(self.horizon_steps[min(horizon, self.quick_horizon), 0])
+
 
 class Expected:
-    STATE = ("last", "lagged", "wait_steps")
+    STATE = ("last", "lagged", "wait_steps", "lateness")
 
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
         self.last = np.full(len(tables.centre), np.nan)  # the latest tick
         self.lagged = np.zeros(len(tables.rate))
         self.wait_steps = tables.settle_steps.copy()  # until the lagged values are right
+        self.lateness = 0
+
+    def are_slower(self, values: Floats, is_new: Flags, restarts: Flags) -> Flags:
+        """For each tick: whether rows come clearly slower than in training."""
+        monitored, slower = self._tables.monitored, np.zeros(len(values), bool)
+        changes = np.where(is_new[:, monitored].any(axis=1), -1, IDLE_LATENESS)
+        changes[np.isnan(values[:, monitored]).all(axis=1)] = 0
+        changes[restarts] = GAP_LATENESS
+        if self._tables.ranges.is_steady and (self.lateness or changes.max() > 0):
+            for tick, change in enumerate(changes.tolist()):
+                self.lateness = min(max(self.lateness + change, 0), MOST_LATENESS)
+                slower[tick] = self.lateness > SLOWER_LATENESS
+        return slower
 
     def restart(self) -> None:
         """After a gap, nobody knows what the lagged values have done meanwhile."""
         if not self._tables.watched.pauses_often:
             self.wait_steps = self._tables.settle_steps.copy()
 
-    def steps(self, ticks: Floats, is_new: Flags, restarts: Flags) -> Step:
-        """Takes (steps, ticks, channels), and which steps hold a gap. Gives (steps, signals)."""
+    def steps(
+        self, ticks: Floats, is_new: Flags, restarts: Flags, is_slower: Flags | None = None
+    ) -> Step:
+        """Takes (steps, ticks, channels), and which steps hold a gap or end in a slower feed."""
         tables = self._tables
         scaled = (ticks - tables.centre) / tables.scale
         means = scaled.mean(axis=1)
         measured, has_news = measure(tables, ticks, is_new, self.last, means)
+        has_news |= False if is_slower is None else is_slower  # then held values are the rule
         self.last = ticks[-1, -1].copy()
         now, is_known = terms(tables, scaled, means, measured[:, ROUGHNESS])
         is_blind = self._sums((~is_known).astype(np.float64)) > 0
@@ -91,7 +145,7 @@ class Expected:
             self.lagged += rates[step] * (now[step] - self.lagged)
             lagged[step], waits[step] = self.lagged, self.wait_steps
             self.wait_steps = np.minimum(np.maximum(waits[step] + change, 0), tables.settle_steps)
-        expected = tables.bias + self._sums(tables.weight * lagged)
+        expected = (tables.bias + self._sums(tables.weight * lagged)).clip(*tables.bounds)
 
         deviation = measured[:, tables.kind, tables.target] - expected
         turns = np.divide(deviation, tables.circle, out=0 * deviation, where=tables.circle > 0)
@@ -102,7 +156,7 @@ class Expected:
             np.abs(tables.centre) + tables.scale
         )
         load = np.abs(expected - tables.zero) * np.fmin(sizes, 1).mean(axis=1, keepdims=True)
-        return Step(expected, deviation, load)
+        return Step(expected, deviation, load, measured)
 
     def _sums(self, of_terms: Floats) -> Floats:
         """For each step and signal."""
@@ -142,6 +196,17 @@ def measure(
     has_news = np.asarray(is_news[..., tables.monitored].any(axis=(1, 2)))
     level = np.where(is_news.any(axis=1), means, np.nan)
     roughness = np.log(1 + motion / (tables.scale * tables.least_motion))
-    stillness = 0 * motion + ((motion == 0) & (ticks[:, -1] != tables.rest))
+    stillness = 0 * motion + ((motion == 0) & ~is_at_rest(ticks[:, -1], tables.rest, tables.scale))
     stillness[np.isnan(ticks[:, -1]) & has_news[:, None]] = 1  # it is dead, while others live
     return np.stack([level, roughness, stillness], axis=1), has_news
+
+
+def is_at_rest(values: Floats, rest: Floats, scale: Floats) -> Flags:
+    """A value may have been rounded on its way, through float32 or text."""
+    return np.abs(values - rest) <= ROUNDING * (np.abs(rest) + scale)
+
+
+def stands_still(roughness: Floats, stillness: Floats) -> Flags:
+    """For each of (..., channels): no channel moves, although some are not at rest."""
+    frozen = ((roughness == 0) & (stillness == 1)).sum(axis=-1)
+    return np.asarray(~(roughness > 0).any(axis=-1) & (frozen >= LEAST_STUCK_CHANNELS))

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calad_runtime.arrays import Flags, Floats, Ints
+from calad_runtime.arrays import Flags, Floats
 from calad_runtime.backends.windows import WindowScorer
-from calad_runtime.engines.events import RECORD_SIZE, Event, Moment, as_record, at, from_record
+from calad_runtime.engines.events import (
+    RECORD_SIZE,
+    Change,
+    Event,
+    Moment,
+    as_record,
+    at,
+    from_record,
+    units_in_events,
+)
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.marks import Marks
@@ -31,6 +41,7 @@ from calad_runtime.model.graph import Singles
 from calad_runtime.model.spec import ABSENT, LARGEST_VALUE, Spec
 
 BLOCK_WINDOWS = 768  # at one time, to stay in the processor's cache; a GPU may take more
+Row = tuple[int, bool, Moment]  # its tick, whether it brought that, and when it came
 
 
 class Scores(NamedTuple):
@@ -42,6 +53,7 @@ class Scores(NamedTuple):
     contribution: Singles
     stale: Flags
     marked: Flags
+    ends: Floats  # (streams, ticks, 3, channels): each window's first row, and its last two
 
 
 class Latest:
@@ -83,18 +95,24 @@ class Group:
         self.clock, self.unwrap = Clock.of(spec, streams), Unwrap.of(spec, streams)
         self.recent = Recent(streams, spec)
         self.incidents = [Incidents(spec.names, spec.window) for _ in range(streams)]
-        self.events = [
-            Events(i, spec.names, float(rule.base), own) for i, own in enumerate(self.incidents)
-        ]
         tables = Tables(spec) if spec.watched else None
         self.judges = [
-            Judge(i, spec, tables, rule, own) for i, own in enumerate(self.incidents) if tables
+            Judge(i, spec, tables, rule, own, marks)
+            for i, own in enumerate(self.incidents)
+            if tables
+        ]
+        self._units = units_in_events(spec)
+        self.events = [
+            Events(
+                i, spec.names, float(rule.base), incidents, judge, self._units[len(spec.names) :]
+            )
+            for i, (incidents, judge) in enumerate(zip_longest(self.incidents, self.judges))
         ]
         self.alarms = None if tables else Alarms(streams, rule)
         self.latest = Latest(streams, len(spec.channels), rule.base)
         self.rows, self.time_s = 0, np.nan
 
-    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Event]]:
+    def advance(self, values: Floats, times_s: Floats | None) -> tuple[Columns, list[Change]]:
         parts = [
             self._advance(values[:, block], None if times_s is None else times_s[block])
             for first in range(0, values.shape[1], self._block_rows)
@@ -105,7 +123,7 @@ class Group:
             own.news.clear()
         return Columns._make(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)), news
 
-    def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Event]]:
+    def advance_row(self, row: Floats, time_s: float | None) -> tuple[Columns, list[Change]]:
         columns, news = self.advance(row[None, None], None if time_s is None else np.r_[time_s])
         return columns.each(lambda own: own[0]), news
 
@@ -117,12 +135,19 @@ class Group:
             times = None if times_s is None else times_s[rows]
             self._history.add(self.rows + rows, times, ticks.values[0, of_row[rows]])
         ticks = ticks._replace(values=self.unwrap(ticks.values.clip(-LARGEST_VALUE, LARGEST_VALUE)))
-        scored = self._scored(ticks) if ticks.values.shape[1] else self._no_ticks()
+        scored, ends = self._scored(ticks) if ticks.values.shape[1] else (self._no_ticks(), values)
         columns = self.latest.then(scored)
         listed = [None] * len(of_row) if times_s is None else times_s.tolist()
         moments = list(enumerate(listed, self.rows))
+        brings_tick = (np.diff(of_row, prepend=-1) > 0).tolist()
         for stream in range(len(values)):
-            self._judge(stream, ticks, columns.each(itemgetter(stream)), of_row, moments)
+            self._judge(
+                stream,
+                ticks,
+                columns.each(itemgetter(stream)),
+                list(zip(of_row.tolist(), brings_tick, moments, strict=True)),
+                ends[stream],
+            )
         self.latest.keep(columns)
         self.rows += len(of_row)
         self.time_s = np.nan if times_s is None else float(times_s[-1])
@@ -131,9 +156,9 @@ class Group:
     def _no_ticks(self) -> Columns:
         return Columns._make(getattr(self.latest, name)[:, :0] for name in Columns._fields)
 
-    def _scored(self, ticks: Ticks) -> Columns:
+    def _scored(self, ticks: Ticks) -> tuple[Columns, Floats]:
         """A judge is yet to fill in the labels, the thresholds and the conditions."""
-        score, by_graph, probabilities, contribution, stale, marked = self._score(ticks)
+        score, by_graph, probabilities, contribution, stale, marked, ends = self._score(ticks)
         label, drift, condition = np.zeros((3, *score.shape), bool)
         threshold, rule = np.zeros_like(score), self._rule
         alarming = np.where(marked, np.float32(0), score)
@@ -143,7 +168,7 @@ class Group:
         elif self.alarms:
             threshold = self.alarms.thresholds(alarming)
             label, drift = self.alarms.labels(alarming, threshold), threshold > rule.base
-        return Columns(score, label, threshold, drift, marked, contribution, stale, condition)
+        return Columns(score, label, threshold, drift, marked, contribution, stale, condition), ends
 
     def _score(self, ticks: Ticks) -> Scores:
         values, restarts, missing = ticks.values, ticks.restarts, np.isnan(ticks.values)
@@ -171,10 +196,12 @@ class Group:
         if blind is not None:
             score[blind], contribution[blind] = np.nan, 0
         marked = self._marks.excuse(series, score, contribution)
-        return Scores(score, by_graph, probabilities, contribution, stale, marked)
+        count, window = values.shape[1], self._spec.window
+        ends = np.stack([series[:, row : row + count] for row in (0, window - 2, window - 1)], 2)
+        return Scores(score, by_graph, probabilities, contribution, stale, marked, ends)
 
     def _judge(
-        self, stream: int, ticks: Ticks, columns: Columns, of_row: Ints, moments: list[Moment]
+        self, stream: int, ticks: Ticks, columns: Columns, rows: list[Row], ends: Floats
     ) -> None:
         """Step by step, with each row's anomaly after its ticks. The columns begin a tick early."""
         values, first, told = ticks.values[stream], 0, 0
@@ -182,36 +209,38 @@ class Group:
             judge = self.judges[stream]
             is_new = np.ones(values.shape, bool) if ticks.is_new is None else ticks.is_new[stream]
             restarts = np.zeros(len(values), bool) if ticks.restarts is None else ticks.restarts
-            steps = judge.gather(values, is_new, restarts, columns.each(lambda own: own[1:]))
-            news, gaps = judge.has_news(is_new), restarts.tolist()
+            gaps = restarts & (judge.ticks + np.arange(len(values)) > 0)
+            slower = judge.expected.are_slower(values, is_new, gaps)
+            steps = judge.gather(values, is_new, restarts, slower, columns.each(lambda a: a[1:]))
+            flags = judge.has_news(is_new), restarts.tolist(), slower.tolist()
             for step in [*steps, None]:
                 if (end := min(first + judge.ticks_to_step, len(values))) == first:
                     break
-                own = columns.each(itemgetter(slice(first + 1, end + 1)))
-                judge.label(own, news[first:end], gaps[first:end])
-                judge.show_conditions(own, slice(len(own.score) - bool(step)))
+                part = columns.each(itemgetter(slice(first + 1, end + 1)))
+                judge.label(part, *(each[first:end] for each in flags))
+                judge.show_conditions(part, slice(len(part.score) - bool(step)))
                 if step:
-                    row = int(of_row.searchsorted(end - 1))
-                    self._tell(stream, columns, of_row[told:row], moments[told:row])
-                    judge.step(step, self._marks, moments[told := row])
-                    judge.show_conditions(own, slice(-1, None))
+                    row = bisect_left(rows, end - 1, key=itemgetter(0))
+                    self._tell(stream, columns, rows[told:row], ends)
+                    is_alarming = self.events[stream].open is not None
+                    judge.step(step, rows[told := row][2], is_alarming=is_alarming)
+                    judge.show_conditions(part, slice(-1, None))
                 first = end
-        self._tell(stream, columns, of_row[told:], moments[told:])
+        self._tell(stream, columns, rows[told:], ends)
 
-    def _tell(self, stream: int, columns: Columns, of_row: Ints, moments: list[Moment]) -> None:
+    def _tell(self, stream: int, columns: Columns, rows: list[Row], ends: Floats) -> None:
         events = self.events[stream]
-        if not (events.open or np.count_nonzero(columns.label[of_row + 1])):
-            return
-        for tick, moment in zip((of_row + 1).tolist(), moments, strict=True):
-            if columns.label[tick]:
-                score, threshold = float(columns.score[tick]), float(columns.threshold[tick])
-                events.alarm(moment, score, threshold, columns.contribution[tick])
-            else:
+        for tick, is_own, moment in rows:
+            if columns.label[tick + 1]:
+                sizes = float(columns.score[tick + 1]), float(columns.threshold[tick + 1])
+                readings = ends[tick] if is_own else None
+                events.alarm(moment, *sizes, columns.contribution[tick + 1], readings)
+            elif events.open or events.is_muted:
                 events.calm(moment[0])
 
     def open_events(self) -> list[Event]:
         now = at("end", (self.rows - 1, None if np.isnan(self.time_s) else self.time_s))
-        conditions = (e for own in self.judges for _, e in sorted(own.conditions.events.items()))
+        conditions = (event for judge in self.judges for event in judge.headlines.open)
         return [e for own in self.events for e in own.current()] + [
             replace(event, **now) for event in conditions
         ]
@@ -231,7 +260,15 @@ class Group:
         yield "incidents", self.incidents
         if self.judges:
             yield "judge", self.judges
-            for name in ("expected", "limits", "conditions", "thresholds", "labels"):
+            for name in (
+                "expected",
+                "limits",
+                "plain",
+                "conditions",
+                "headlines",
+                "thresholds",
+                "labels",
+            ):
                 yield name, [getattr(judge, name) for judge in self.judges]
 
     def state(self) -> Arrays:
@@ -247,10 +284,12 @@ class Group:
                 arrays[f"{prefix}.{name}"] = np.array([getattr(part, name) for part in parts])
         arrays["events.open"] = np.array([as_record(own.open, names) for own in self.events])
         if self.judges:
-            slots = [map(own.conditions.events.get, range(len(names))) for own in self.judges]
-            arrays["conditions.events"] = np.array(
-                [[as_record(e, names) for e in own] for own in slots]
-            )
+            headlines, slots = [judge.headlines for judge in self.judges], range(len(names))
+            arrays["headlines.stuck"] = np.array([as_record(h.stuck, names) for h in headlines])
+            for part in ("events", "dominant"):
+                arrays[f"headlines.{part}"] = np.array(
+                    [[as_record(getattr(h, part).get(i), names) for i in slots] for h in headlines]
+                )
         return {name: own.reshape(streams, own.size // streams) for name, own in arrays.items()}
 
     def restore(self, arrays: Arrays) -> None:
@@ -264,12 +303,16 @@ class Group:
         for stream, events in enumerate(self.events):
             events.open = self._events_in(arrays["events.open"], stream).get(0)
         for stream, judge in enumerate(self.judges):
-            judge.conditions.events = self._events_in(arrays["conditions.events"], stream)
+            judge.headlines.stuck = self._events_in(arrays["headlines.stuck"], stream).get(0)
+            judge.headlines.events = self._events_in(arrays["headlines.events"], stream)
+            judge.headlines.dominant = self._events_in(arrays["headlines.dominant"], stream)
             judge.resume()
 
     def _events_in(self, records: Floats, stream: int) -> dict[int, Event]:
         each = enumerate(records[stream].reshape(-1, RECORD_SIZE).tolist())
-        events = {slot: from_record(own, self._spec.names, stream) for slot, own in each}
+        events = {
+            slot: from_record(own, self._spec.names, stream, self._units) for slot, own in each
+        }
         return {slot: event for slot, event in events.items() if event.is_open}
 
 

@@ -8,15 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calad_runtime.arrays import Flags, Floats, places
-from calad_runtime.engines.events import Moment
+from calad_runtime.engines.events import Event, Moment
 from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.marks import Marks
 from calad_runtime.engines.reference.conditions import Conditions
 from calad_runtime.engines.reference.events import Incidents
-from calad_runtime.engines.reference.expected import Expected, Step, Tables
+from calad_runtime.engines.reference.expected import Expected, Step, Tables, stands_still
+from calad_runtime.engines.reference.headlines import Headlines
 from calad_runtime.engines.reference.limits import Limits
+from calad_runtime.engines.reference.plain import Plain
 from calad_runtime.engines.reference.thresholds import Labels, Thresholds
 from calad_runtime.engines.rule import AlarmRule
+from calad_runtime.model.graph import Singles
+from calad_runtime.model.ranges import STUCK_TICKS
+from calad_runtime.model.signals import LEVEL, NONE, ROUGHNESS, STILLNESS
 from calad_runtime.model.spec import Spec
 
 
@@ -26,47 +31,54 @@ class Gathered(NamedTuple):
     signals: Step
     last: Floats  # its last tick
     means: Floats  # of each channel's contributions
-    peaks: Floats
     is_excused: bool  # a mark covers part of it, so it proves nothing
 
 
 class Judge:
     """It gathers ticks into steps. A step's conditions count from its last tick on."""
 
-    STATE = ("ticks", "values", "is_new", "sums", "peaks", "is_excused")
+    STATE = ("ticks", "values", "is_new", "sums", "is_excused", "usual_now")
 
     def __init__(
-        self, stream: int, spec: Spec, tables: Tables, rule: AlarmRule, incidents: Incidents
+        self,
+        stream: int,
+        spec: Spec,
+        tables: Tables,
+        rule: AlarmRule,
+        incidents: Incidents,
+        marks: Marks,
     ) -> None:
-        self._tables, self._rule, self._incidents = tables, rule, incidents
+        self._spec, self._tables, self._rule = spec, tables, rule
         self.expected, self.limits = Expected(tables), Limits(tables, rule)
-        self.conditions = Conditions(stream, spec.names, tables, self.limits)
+        self.plain = Plain(tables, rule.strictness)
+        self.headlines = Headlines(stream, spec, tables, incidents)
+        self.conditions = Conditions(
+            spec.names, tables, self.limits, self.plain, self.headlines, marks
+        )
         self.thresholds = Thresholds(spec, tables.watched, rule)
         self.labels = Labels(spec.window, rule)
         self.ticks = 0
         self.values = np.zeros((tables.watched.step_ticks, len(spec.channels)))
         self.is_new = np.zeros(self.values.shape, bool)
-        self.sums, self.peaks = np.zeros((2, len(spec.channels)), np.float32)  # of contributions
+        self.sums = np.zeros(len(spec.channels), np.float32)  # of contributions
         self.is_excused = False
+        self.usual_now = np.zeros(len(spec.channels))  # what an anomaly holds each channel against
 
     @property
     def ticks_to_step(self) -> int:
         return len(self.values) - self.ticks % len(self.values)
 
     def gather(
-        self, values: Floats, is_new: Flags, restarts: Flags, columns: Columns
+        self, values: Floats, is_new: Flags, restarts: Flags, slower: Flags, columns: Columns
     ) -> list[Gathered]:
         """The steps that these ticks complete. Nothing in them depends on a verdict."""
         size, held = len(self.values), self.ticks % len(self.values)
         count = (held + len(values)) // size
         unmarked = columns.contribution * ~columns.marked[:, None]
-        sums, peaks = (
-            _by_step(own, unmarked, held, size, how)
-            for own, how in ((self.sums, np.add), (self.peaks, np.maximum))
-        )
+        sums = _by_step(self.sums, unmarked, held, size, np.add)
         excused = _by_step(np.array(self.is_excused), columns.marked, held, size, np.logical_or)
         gaps = _by_step(np.array(False), restarts, held, size, np.logical_or)
-        self.sums, self.peaks, self.is_excused = sums[-1], peaks[-1], bool(excused[-1])
+        self.sums, self.is_excused = sums[-1], bool(excused[-1])
 
         ticks, news = np.r_[self.values[:held], values], np.r_[self.is_new[:held], is_new]
         latest = np.arange(len(ticks))[-size:]
@@ -74,9 +86,11 @@ class Judge:
         found: list[Gathered] = []
         if count:
             ticks, news = (own[: count * size].reshape(count, size, -1) for own in (ticks, news))
-            steps = map(Step, *self.expected.steps(ticks, news, gaps))
+            steps = map(
+                Step, *self.expected.steps(ticks, news, gaps, slower[size - held - 1 :: size])
+            )
             means = sums.astype(np.float64) / size
-            found += map(Gathered, steps, ticks[:, -1], means, peaks.astype(np.float64), excused)
+            found += map(Gathered, steps, ticks[:, -1], means, excused)
         if gaps[-1]:
             self.expected.restart()
         return found
@@ -84,36 +98,84 @@ class Judge:
     def has_news(self, is_new: Flags) -> list[bool]:
         return list(np.asarray(is_new[:, self._tables.monitored].any(axis=1)).tolist())
 
-    def label(self, columns: Columns, has_news: list[bool], follows_gap: list[bool]) -> None:
-        """Ticks of one step. It fills in the columns that follow from their scores."""
+    def label(self, columns: Columns, *flags: list[bool]) -> None:
+        """Fills in the columns of one step's ticks. The flags are those of `Labels.judge`."""
         scores = columns.score.tolist()
         for tick in places(columns.marked):
             scores[tick] = 0.0
         thresholds = self.thresholds.of(columns.score, columns.contribution)
         numbers = range(self.ticks, self.ticks + len(scores))
-        verdicts = map(self.labels.judge, numbers, scores, thresholds, has_news, follows_gap)
+        verdicts = map(self.labels.judge, numbers, scores, thresholds, *flags)
         columns.label[:], columns.threshold[:] = zip(*verdicts, strict=True)
         columns.drift[:] = self.thresholds.is_drifting
         self.ticks += len(scores)
 
     def show_conditions(self, columns: Columns, ticks: slice) -> None:
-        if self.conditions.events:
+        if self.headlines.events or self.headlines.stuck:
             columns.condition[ticks] = True
         if self.conditions.is_marked:
             columns.marked[ticks] = True
 
-    def step(self, step: Gathered, marks: Marks, moment: Moment) -> None:
-        gone_out = [] if step.is_excused else self.limits.step(step.signals)
-        conditions = self.conditions
-        conditions.step(gone_out, step.last, marks.bands, moment, self._incidents.tell)
+    def step(self, step: Gathered, moment: Moment, *, is_alarming: bool) -> None:
+        """`is_alarming`: an anomaly is open."""
+        conditions, headlines, measured = self.conditions, self.headlines, step.signals.measured
+        is_still, gone_out = bool(stands_still(measured[ROUGHNESS], measured[STILLNESS])), []
+        # Rows that a stuck logger repeats say nothing of the machine.
+        soon_stuck = headlines.stuck_steps + STUCK_TICKS >= self._tables.ranges.stuck_steps
+        if not step.is_excused and not (is_still and soon_stuck):
+            self.plain.step(measured[LEVEL])
+            gone_out = self.limits.step(step.signals, self.labels.is_slower)
+        if is_still or headlines.stuck_steps:
+            is_accepted = conditions.is_within(0, "standstill", 1)
+            headlines.watch_standstill(
+                measured, step.last, is_still=is_still, is_accepted=is_accepted, moment=moment
+            )
+        conditions.step(gone_out, step.signals, step.last, moment)
+        self._keep_expected(step.signals, is_alarming or self.labels.raised)
         if self._rule.follows:
+            has_condition = bool(headlines.events or headlines.stuck)
             self.thresholds.learn(
                 step.means,
-                step.peaks,
-                has_condition=bool(conditions.events),
-                is_marked=conditions.is_marked,
-                has_bands=bool(np.count_nonzero(marks.bands) or np.count_nonzero(conditions.bands)),
+                (conditions.slot_of != NONE) & has_condition,
+                is_explained=has_condition or conditions.is_marked,
             )
+
+    def _keep_expected(self, step: Step, is_alarming: bool) -> None:
+        """Each channel's relation, or else its own recent past."""
+        first, levels = self._tables.first_signal, step.measured[LEVEL]
+        is_judged = np.r_[~np.isnan(step.deviation) & (self.limits.sidelined_steps == 0), False]
+        pull = 0 if is_alarming else np.nan_to_num(levels - self.usual_now)
+        recent = self.usual_now + pull / self._tables.horizon_steps[0, 0]
+        self.usual_now = np.where(is_judged[first], np.r_[step.expected, 0][first], recent)
+
+    # The surroundings of an anomaly
+
+    def condition_on(self, channel: int) -> Event | None:
+        return self.headlines.stuck or self.headlines.events.get(self.conditions.slot_of[channel])
+
+    def is_gross(self, channel: int) -> bool:
+        return self.plain.is_gross(channel)
+
+    def against_expected(self, channel: int, tick: Floats) -> tuple[float, float]:
+        """`tick` holds the window's first values, those before its last, and its last.
+
+        A counter is told by its rise.
+        """
+        first, before, value = tick[:, channel].tolist()
+        if self._spec.counts(channel):
+            return value - before, (before - first) / (self._spec.window - 2)
+        tables, plain = self._tables, self.plain
+        usual = plain.usual_level(channel) if plain.is_sudden[channel] else self.usual_now[channel]
+        level = float((value - tables.centre[channel]) / tables.scale[channel])
+        measured, expected = self.conditions.findings.in_users_units(channel, level, float(usual))
+        if turn := float(tables.turn[channel]):
+            measured = expected + (measured - expected + turn / 2) % turn - turn / 2
+        return measured, expected
+
+    def learn_from(self, peaks: Singles, *, is_repeat: bool) -> None:
+        if self._rule.follows:
+            is_accepted = np.array([self.conditions.has_bands(c) for c in range(len(peaks))])
+            self.thresholds.learn_gain(peaks, is_accepted | is_repeat)
 
     def resume(self) -> None:
         """After its state has been set."""

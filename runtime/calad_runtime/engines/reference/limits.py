@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from calad_runtime.arrays import places
+from calad_runtime.arrays import Floats, places
 from calad_runtime.engines.reference.expected import Step, Tables
 from calad_runtime.engines.rule import MOST_LEARNT, AlarmRule
-from calad_runtime.model.signals import LEVEL, STILLNESS
+from calad_runtime.model.signals import LEVEL, ROUGHNESS, STILLNESS
+from calad_runtime.model.signals import NONE as NONE
 
-NONE = -1
 SLOWER = 3  # an average is compared with the one this many horizons up, or with the baseline
 USUAL = 2.8  # times the usual change
 LEARNING_HORIZONS = 16  # that is learnt over a month, or over this many horizons
@@ -18,6 +18,10 @@ RETURNED = 0.5  # of the limit
 LOADED = 0.7  # of the load at which a fault showed: only there can it end
 LESSON, MOST_LESSON = 1.2, 2.0  # a limit learns this share of a passed peak, by at most this
 WIDENING = 2.0  # of the limits of a signal that was accepted
+LOAD_STEPS = 256  # a fault's load is averaged over a day, or at most so many steps
+OFTEN_STILL = 0.2  # of the latest steps
+STILL_SHARE = 0.6  # of the latest steps: below it, a frozen channel moves again
+SLOWER_LEEWAY = 2.5  # widens the limits while rows come slower, since held values are less exact
 
 
 class Limits:
@@ -25,7 +29,8 @@ class Limits:
 
     STATE = (
         *("averages", "tails", "usual_squared", "horizon", "first_horizon"),
-        *("before", "offset", "clipped", "peak", "expected", "load"),
+        *("before", "offset", "clipped", "peak", "measured", "load"),
+        *("unjudged_steps", "sidelined_steps", "still_steps"),
     )
 
     def __init__(self, tables: Tables, rule: AlarmRule) -> None:
@@ -42,8 +47,11 @@ class Limits:
         self.offset = np.zeros(count)  # from that, lately
         self.clipped = np.zeros(count)  # the same with a bound on each step, so it soon returns
         self.peak = np.zeros(count)
-        self.expected = np.zeros(count)  # lately
+        self.measured = np.zeros(count)  # lately
         self.load = np.zeros(count)  # while the fault shows
+        self.unjudged_steps = np.zeros(count, np.int64)
+        self.sidelined_steps = np.zeros(count, np.int64)  # it is not judged for so many more
+        self.still_steps = np.zeros(len(tables.centre), np.int64)  # of each channel, in a row
         self.forget()
 
     def forget(self) -> None:
@@ -57,20 +65,23 @@ class Limits:
         trained = float(self._trained[horizon, signal]) / self._rule.strictness
         return self.limit(horizon, signal) / trained
 
-    def step(self, step: Step) -> list[int]:
+    def step(self, step: Step, is_slower: bool = False) -> list[int]:
         """Returns the signals that go out now."""
         tables, deviation = self._tables, step.deviation
-        is_judged = ~np.isnan(deviation)
+        self._sideline_repeats(step.measured[STILLNESS])
+        is_judged = ~np.isnan(deviation) & (self.sidelined_steps == 0)
+        self.sidelined_steps -= self.sidelined_steps > 0
         is_calm = is_judged & (self.horizon == NONE)
         for signal in places(is_judged & ~is_calm):
-            self._follow(signal, *(float(own[signal]) for own in step))
+            self._follow(signal, *(float(own[signal]) for own in step[:3]))
 
         quick, slew = self.averages[:-1], tables.slew
         pull = np.minimum(np.maximum(deviation - quick, -slew), slew)
         quick += np.where(is_calm, pull / tables.horizon_steps, 0)
         squares = (quick - self.averages[self._slower]) ** 2
         limits = np.maximum(self.tails**2, self.usual_squared)
-        is_beyond = is_calm & (squares * self._rule.strictness**2 > limits)
+        strictness = self._rule.strictness / (SLOWER_LEEWAY if is_slower else 1)
+        is_beyond = is_calm & (squares * strictness**2 > limits)
         if self._rule.follows:
             learnt = self.usual_squared + self._rates * (USUAL**2 * squares - self.usual_squared)
             learnt = np.maximum(np.minimum(learnt, self._usual_bounds[1]), self._usual_bounds[0])
@@ -96,33 +107,67 @@ class Limits:
         self.horizon[signal] = NONE
         self.averages[: self.first_horizon[signal] + 1, signal] = self.before[signal]
 
+    def _sideline_repeats(self, stillness: Floats) -> None:
+        """A lively channel that repeats its value may only be renewed less often.
+
+        Until it counts as frozen, no level is judged by that value.
+        """
+        tables = self._tables
+        self.still_steps = np.where(stillness == 0, 0, self.still_steps + (stillness == 1))
+        if self.still_steps.any():
+            repeats = (self.still_steps > 0) & (self.still_steps < tables.still_steps)
+            is_misled = tables.level_uses[:, repeats & tables.is_lively].any(axis=1)
+            self.sidelined_steps = np.maximum(self.sidelined_steps, is_misled)
+
+    def _says_still(self, signal: int, change: float) -> bool:
+        """Whether it would say that its channel stands still, or is calm for that reason."""
+        kind, following = self._tables.kind[signal], slice(signal + 1, signal + 2)
+        stillness = self.averages[0, following][self._tables.kind[following] == STILLNESS]
+        is_often_still = (stillness > OFTEN_STILL).any()
+        return bool(kind == STILLNESS or (kind == ROUGHNESS and change < 0 and is_often_still))
+
     def _leave(self, signal: int, horizon: int, step: Step) -> bool:
-        averages = self.averages[:, signal]
+        averages, is_stillness = self.averages[:, signal], self._tables.kind[signal] == STILLNESS
         now, before = averages[horizon], averages[self._slower[horizon]]
-        is_moving_again = self._tables.kind[signal] == STILLNESS and now < before
-        if abs(now) < HOMEWARD * abs(before) or is_moving_again:
+        still_for = self.still_steps[self._tables.target[signal]]
+        says_still = self._says_still(signal, now - before)
+        # A channel that still moves is only renewed less often, or in coarser steps.
+        has_changed = says_still and (not still_for or (is_stillness and now < before))
+        if abs(now) < HOMEWARD * abs(before) or has_changed:
             slower = averages[horizon:]
-            slower[is_moving_again | (np.abs(slower) > abs(now))] = now
+            slower[has_changed | (np.abs(slower) > abs(now))] = now
+            return False
+        if says_still and still_for < self._tables.still_steps:
             return False
         self.horizon[signal] = self.first_horizon[signal] = horizon
-        self.before[signal], self.clipped[signal] = before, now - before
+        self.before[signal], self.clipped[signal] = before, 1 if is_stillness else now - before
         self.offset[signal] = (now if horizon else step.deviation[signal]) - before
-        self.peak[signal] = abs(now - before)
-        self.expected[signal], self.load[signal] = step.expected[signal], step.load[signal]
+        self.peak[signal], self.load[signal] = abs(now - before), step.load[signal]
+        self.measured[signal] = step.expected[signal] + step.deviation[signal]
+        self.unjudged_steps[signal] = 0
         return True
 
     def _follow(self, signal: int, expected: float, deviation: float, load: float) -> None:
+        tables, measured = self._tables, expected + deviation
         horizon, side = int(self.horizon[signal]), np.sign(self.clipped[signal])
-        limit, steps = self.limit(horizon, signal), self._tables.horizon_steps[horizon, 0]
-        offset = deviation - self.before[signal]
-        has_load = self._tables.kind[signal] == LEVEL and not self._tables.circle[signal]
+        limit, steps = self.limit(horizon, signal), tables.horizon_steps[horizon, 0]
+        offset, is_angle = deviation - self.before[signal], bool(tables.circle[signal])
+        if tables.kind[signal] == STILLNESS:  # one jump is not yet movement
+            self.unjudged_steps[signal] = 0
+            self.clipped[signal] += (measured - self.clipped[signal]) / tables.horizon_steps[0, 0]
+            if self.clipped[signal] < STILL_SHARE:
+                self._return(signal)
+            return
         if side * offset > limit:
-            self.load[signal] += (load - self.load[signal]) / steps
-        elif has_load and load < LOADED * self.load[signal]:
+            load_steps = max(steps, min(tables.day_steps, LOAD_STEPS))
+            self.load[signal] += (load - self.load[signal]) / load_steps
+        elif tables.kind[signal] == LEVEL and not is_angle and load < LOADED * self.load[signal]:
+            self.load[signal] -= self.load[signal] / max(tables.watched.month_steps, LOAD_STEPS)
             return  # a stopped machine proves nothing
-        self.expected[signal] += (expected - self.expected[signal]) / (
-            1 if self._tables.circle[signal] else steps
-        )
+        lately_steps = tables.lately_steps(horizon)
+        is_fresh = is_angle or self.unjudged_steps[signal] > lately_steps
+        self.unjudged_steps[signal] = 0
+        self.measured[signal] += (measured - self.measured[signal]) / (is_fresh or lately_steps)
         self.offset[signal] += (offset - self.offset[signal]) / steps
         bounded = min(max(offset, -limit / RETURNED), limit / RETURNED)
         self.clipped[signal] += (bounded - self.clipped[signal]) / steps

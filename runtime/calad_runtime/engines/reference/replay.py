@@ -52,17 +52,16 @@ def steps_of(spec: Spec, replayed: Replayed) -> Steps:
     ticks = replayed.ticks[: count * size].reshape(count, size, len(spec.channels))
     is_new = replayed.is_new[: count * size].reshape(ticks.shape)
     restarts = replayed.restarts[: count * size].reshape(count, size)
-    levels = {
-        own.target: place
-        for place, own in reversed(list(enumerate(tables.watched.each)))
-        if own.kind == LEVEL and not own.is_range
-    }
+    each = enumerate(tables.watched.each)
+    levels = [place for place, signal in each if signal.kind == LEVEL and not signal.is_range]
     measured, follower = ticks.mean(axis=1), Expected(tables)
     gaps = np.full(measured.shape, np.nan)
     for first in range(0, count, BLOCK_STEPS):
         own = slice(first, first + BLOCK_STEPS)
         found = follower.steps(ticks[own], is_new[own], np.asarray(restarts[own].any(axis=1)))
-        gaps[own, list(levels)] = found.deviation[:, list(levels.values())]
+        for signal in levels:  # a further relation stands in where the first abstains
+            column = gaps[own, tables.target[signal]]
+            np.copyto(column, found.deviation[:, signal], where=np.isnan(column))
     np.mod(measured, tables.turn, out=measured, where=tables.turn > 0)
     middles = np.searchsorted(replayed.tick_of_row, size * np.arange(count) + size // 2)
     return Steps(middles, measured, measured - tables.scale * gaps)

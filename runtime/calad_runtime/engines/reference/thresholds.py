@@ -4,92 +4,91 @@ from __future__ import annotations
 
 import numpy as np
 
-from calad_runtime.arrays import Floats
+from calad_runtime.arrays import Flags, Floats
+from calad_runtime.engines.events import LEAST_SHARE
 from calad_runtime.engines.rule import LASTING, LASTING_TICKS, RELEASE, AlarmRule
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.signals import Signals
 from calad_runtime.model.spec import Spec
 
-# An alarm that lasts becomes the usual level, and the threshold keeps its distance from that.
-HIGH = 0.6  # of the threshold: from here on, a step counts towards it
+# An alarm that lasts becomes the usual level of its channels, and their thresholds keep their
+# distance from that. So does a channel that is part of a condition.
 RISE_TICKS, MOST_RISE_S, LEAST_RISE_TICKS = 256, 43_200, 12
 FALL, HELD_FALL = 4, 64  # times as slow; it is held while a condition explains it
 MOST_PULL = 4.0  # thresholds, so that a spike does not count as a level
 HEADROOM = 2.5
 NEGLIGIBLE = 0.1  # of the trained threshold
-# An alarm that has passed lifts its channels' thresholds, towards this many times its peak.
-LESSON = 3.0
-# It goes far only if a condition showed that fault too, and a person has accepted some condition.
-MOST_GAIN, MOST_GAIN_WITH_CONDITION = 1.25, 32.0
-CALM_TICKS = 16
+# A channel that keeps alarming, or whose change was accepted, is unlike its training. Its
+# threshold moves above such peaks, a step at a time.
+GAIN_MARGIN, GAIN_STEP, MOST_GAIN = 1.2, 1.5, 32.0
 FORGET_MONTHS = 3
-# A window remembers a fault that is over, and a pause.
+# A window remembers a fault that is over, and a pause. Held values mislead it too.
 ECHO_SHARE, LOUDEST_ECHO = 0.4, 3.2
 PAUSE_TICKS, AFTER_PAUSE = 4, 2.0
 
 
 class Thresholds:
-    STATE = ("usual", "gain", "loudest", "calm_ticks", "had_condition")
+    """All of it is at a sensitivity of 1, so that a higher one can only lower a threshold."""
+
+    STATE = ("usual", "gain", "wanted_gain")
 
     def __init__(self, spec: Spec, watched: Signals, rule: AlarmRule) -> None:
-        self._base, self._watched, channels = float(rule.base), watched, len(spec.channels)
+        self._base, self._trained, self._watched = float(rule.base), rule.trained, watched
         ticks = min(max(MOST_RISE_S / (spec.period_s or 1), LEAST_RISE_TICKS), RISE_TICKS)
         self._rate = watched.step_ticks / ticks
-        self.usual = np.zeros(channels)
-        self.gain = np.ones(channels)
-        self.loudest = np.zeros(channels)  # in the latest alarm
-        self.calm_ticks = 0
-        self.had_condition = False
+        self.usual = np.zeros(len(spec.channels))
+        self.gain = np.ones(len(spec.channels))
+        self.wanted_gain = np.zeros(len(spec.channels))
         self.refresh()
 
     def forget(self) -> None:
         self.usual[:], self.gain[:] = 0, 1
 
     def refresh(self) -> None:
-        """At their usual levels, all channels together leave the headroom."""
-        learnt = self._base * self.gain
-        each = np.maximum(learnt, HEADROOM * self.usual)
-        self.each = each * max(1.0, HEADROOM * float(norm(self.usual / each)))
-        self.is_drifting = bool(np.count_nonzero(self.each > learnt))
-        self._is_trained = not np.count_nonzero(self.each > self._base)
+        """At their usual levels, the channels in a lasting alarm together leave the headroom."""
+        alone = HEADROOM * self.usual
+        together = max(1.0, float(norm(alone / np.maximum(self._trained, alone))))
+        self.each = np.maximum(self._trained * self.gain, together * alone)
+        self.is_drifting = bool((self.each > self._trained * self.gain).any())
+        self._is_trained = not (self.each > self._trained).any()
 
     def of(self, score: Singles, contribution: Singles) -> list[float]:
         """For each tick: the score at which it would alarm, with these shares of blame."""
         if self._is_trained:
             return [self._base] * len(score)
-        thresholds, heights = np.full(len(score), self._base), norm(contribution / self.each)
+        thresholds, heights = np.full(len(score), self._trained), norm(contribution / self.each)
         np.divide(score, heights, out=thresholds, where=heights > 0)
-        return list(thresholds.astype(np.float32).tolist())
+        return list((thresholds * (self._base / self._trained)).astype(np.float32).tolist())
 
-    def learn(
-        self, means: Floats, peaks: Floats, *, has_condition: bool, is_marked: bool, has_bands: bool
-    ) -> None:
-        """From one step's contributions."""
-        ticks, learnt = self._watched.step_ticks, self._base * self.gain
-        if norm(means / learnt) >= HIGH:
-            self.usual += (np.minimum(means, MOST_PULL * self.each) - self.usual) * self._rate
-        elif np.count_nonzero(self.usual):
-            self.usual *= 1 - self._rate / (HELD_FALL if has_condition or is_marked else FALL)
-            self.usual *= self.usual.max() > NEGLIGIBLE * self._base
-
+    def learn(self, means: Floats, in_condition: Flags, *, is_explained: bool) -> None:
+        """From one step's mean contributions."""
+        high, learns = LASTING * self._trained, in_condition
+        if norm(means) >= high:
+            learns = learns | (means >= min(LEAST_SHARE * means.max(), high))
+        elif self._is_trained and not (learns.any() or self.usual.any() or self.wanted_gain.any()):
+            return
+        self.gain, self.wanted_gain = np.maximum(self.gain, self.wanted_gain), 0 * self.gain
         self.gain += (1 - self.gain) / max(FORGET_MONTHS * self._watched.month_steps, 1)
-        if is_high := norm(peaks / self.each) > 1:
-            self.loudest = np.maximum(self.loudest, peaks)
-        self.calm_ticks = 0 if is_high else min(self.calm_ticks + ticks, CALM_TICKS)
-        has_alarmed = bool(np.count_nonzero(self.loudest))
-        self.had_condition = has_alarmed and (self.had_condition or has_condition)
-        if self.calm_ticks == CALM_TICKS and has_alarmed:
-            most = MOST_GAIN_WITH_CONDITION if self.had_condition and has_bands else MOST_GAIN
-            wanted = LESSON * np.minimum(self.loudest / self._base, self.gain)
-            self.gain = np.maximum(
-                self.gain, np.minimum(wanted, most) * (self.loudest > HIGH * self._base * self.gain)
-            )
-            self.loudest[:] = 0
+        risen = self.usual + (np.minimum(means, MOST_PULL * self.each) - self.usual) * self._rate
+        fallen = self.usual * (1 - self._rate / (HELD_FALL if is_explained else FALL))
+        self.usual = np.where(learns, risen, fallen * (self.usual > NEGLIGIBLE * self._trained))
         self.refresh()
+
+    def learn_gain(self, peaks: Singles, is_unlike_training: Flags) -> None:
+        """It takes effect with the next step."""
+        wanted = GAIN_MARGIN * np.minimum(
+            peaks.astype(float) / self._trained, GAIN_STEP * self.gain
+        )
+        self.wanted_gain = np.maximum(
+            self.wanted_gain, np.minimum(wanted, MOST_GAIN) * is_unlike_training
+        )
 
 
 class Labels:
-    STATE = ("raised", "high_ticks", "echoes", "echo_ticks", "idle_ticks", "settling_ticks")
+    STATE = (
+        *("raised", "high_ticks", "echoes", "echo_ticks", "idle_ticks", "settling_ticks"),
+        *("is_slower", "slower_ticks"),
+    )
 
     def __init__(self, window: int, rule: AlarmRule) -> None:
         self._base, self._follows = float(rule.base), rule.follows
@@ -99,9 +98,16 @@ class Labels:
         self.echo_ticks = 0  # until it is all zeros again
         self.idle_ticks = 0  # in a row, without a new value
         self.settling_ticks = 0
+        self.is_slower, self.slower_ticks = False, 0
 
     def judge(
-        self, tick: int, score: float, threshold: float, has_news: bool, follows_gap: bool
+        self,
+        tick: int,
+        score: float,
+        threshold: float,
+        has_news: bool,
+        follows_gap: bool,
+        is_slower: bool = False,
     ) -> tuple[bool, float]:
         """The label, and the threshold that it came from."""
         window = len(self.echoes)
@@ -113,7 +119,8 @@ class Labels:
             self.echoes[tick % window], self.echo_ticks = echo, window
         elif self.echo_ticks:
             self.echoes[tick % window], self.echo_ticks = 0, self.echo_ticks - 1
-        if self._follows and self.settling_ticks:
+        self.is_slower, self.slower_ticks = is_slower, self.slower_ticks + is_slower
+        if self._follows and (self.settling_ticks or is_slower):
             threshold *= AFTER_PAUSE
         if self._follows and self.echo_ticks:
             threshold = max(threshold, float(self.echoes.max()))

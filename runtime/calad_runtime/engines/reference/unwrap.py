@@ -10,6 +10,8 @@ import numpy as np
 from calad_runtime.arrays import Floats
 from calad_runtime.model.spec import Spec
 
+LEAP_STRIDES = 100
+
 
 class Unwrap:
     STATE = ("reading", "shift", "stride")
@@ -45,8 +47,10 @@ class Unwrap:
             if not math.isnan(change := value - before):
                 if turn:
                     shift -= turn * math.floor(change / turn + 0.5)
-                elif change < -abs(before) / 2:  # it wrapped, or was reset
-                    shift += stride - change
+                elif change < -abs(before) / 2 or (
+                    not before and change > LEAP_STRIDES * abs(stride)
+                ):
+                    shift += stride - change  # it wrapped or was reset; or it read 0, and is back
                 else:
                     stride = change
             before = before if math.isnan(value) else value

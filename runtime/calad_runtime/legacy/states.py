@@ -1,4 +1,4 @@
-"""Turns the stream state of versions 1 and 2 into today's. runtime/c/format2.c has C's."""
+"""Turns the stream state of versions 1 to 3 into today's. runtime/c/legacy.c has C's."""
 
 from __future__ import annotations
 
@@ -7,12 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from calad_runtime.engines.events import MOST_BLAMED, RECORD_SIZE, as_record, event_from
+from calad_runtime.arrays import Floats
+from calad_runtime.engines.events import (
+    MOST_BLAMED,
+    RECORD_SIZE,
+    Event,
+    as_record,
+    blamed,
+    event_from,
+    from_record,
+)
 from calad_runtime.engines.reference.clock import Clock
+from calad_runtime.engines.reference.conditions import IS_INHERITED
 from calad_runtime.engines.reference.events import FOR_EVER
+from calad_runtime.legacy.marks import deviation_in, signal_of
+from calad_runtime.legacy.models import OLD_STEP_TICKS, ROUGH_BIAS
 from calad_runtime.model.files import Arrays
-from calad_runtime.model.format2 import ROUGH_BIAS, STEP_TICKS
-from calad_runtime.model.signals import ROUGHNESS, STILLNESS
+from calad_runtime.model.signals import NONE, ROUGHNESS, STILLNESS
 from calad_runtime.model.spec import Spec
 
 # Today's names, for the arrays that mean what they did.
@@ -25,10 +36,55 @@ RENAMED = {
     "high_ticks": "labels.high_ticks",
     "slow.values": "judge.values",
 }
+ADOPTING = ("headlines.events", "headlines.dominant")
 
 
 def upgraded(header: dict[str, Any], old: Arrays, spec: Spec, fresh: Arrays) -> Arrays:
-    new, streams = fresh, len(fresh["stream.rows"])
+    new = (_from_version_3 if header["version"] == 3 else _from_earlier)(header, old, spec, fresh)
+    for stream, record in enumerate(new["events.open"]):
+        if (event := from_record(record.tolist(), spec.names, stream)).is_open:
+            channels = blamed(spec.names, new["events.blame"][stream])
+            record[:] = as_record(replace(event, channels=channels), spec.names)
+    if spec.watched:  # what is in a condition stays there, when the plain signals find it too
+        new["conditions.was_gross"][:] = IS_INHERITED * (new["conditions.slot_of"] != NONE)
+        new["limits.clipped"][:, [each.kind == STILLNESS for each in spec.watched.each]] = 1
+    return new
+
+
+def _from_version_3(header: dict[str, Any], old: Arrays, spec: Spec, new: Arrays) -> Arrays:
+    new |= {name: array for name, array in old.items() if name.startswith("remembered")}
+    new |= {
+        name: old[name] for name in new.keys() & old.keys() if new[name].shape == old[name].shape
+    }
+    if len(old["stream.rows"]) != len(new["events.open"]):
+        raise ValueError("the number of streams differs")
+    new["events.open"] = _widened(old["events.open"])
+    if spec.watched:
+        new["limits.measured"] = (
+            old["limits.expected"] + old["limits.before"] + old["limits.offset"]
+        )
+        bands = old["conditions.bands"].reshape(*new["conditions.slot_of"].shape, -1)
+        new["conditions.bands"].reshape(*bands.shape[:2], -1)[..., : bands.shape[2]] = bands
+        for stream, records in enumerate(old["conditions.events"]):
+            for slot, record in enumerate(_widened(records.reshape(len(spec.names), -1)).tolist()):
+                if (event := from_record(record, spec.names, stream)).is_open:
+                    _adopt({name: new[name][stream] for name in ADOPTING}, slot, event, spec)
+    return new
+
+
+def _widened(records: Floats) -> Floats:
+    """Today's records have more numbers before their channels."""
+    return np.insert(records, [-MOST_BLAMED] * (RECORD_SIZE - records.shape[1]), 0, axis=1)
+
+
+def _adopt(new: Arrays, slot: int, event: Event, spec: Spec) -> None:
+    event = replace(event, signal=signal_of(event.cause), deviation=deviation_in(spec, event))
+    for name in ADOPTING:
+        new[name].reshape(-1, RECORD_SIZE)[slot] = as_record(event, spec.names)
+
+
+def _from_earlier(header: dict[str, Any], old: Arrays, spec: Spec, new: Arrays) -> Arrays:
+    streams = len(new["stream.rows"])
     if len(old["lead"]) != streams:
         raise ValueError("the number of streams differs")
     renamed = RENAMED | {"raised": "labels.raised" if spec.watched else "alarms.raised"}
@@ -56,7 +112,7 @@ def upgraded(header: dict[str, Any], old: Arrays, spec: Spec, fresh: Arrays) -> 
 
 
 def _ticks(new: Arrays, own: Arrays, old: Arrays, stream: int) -> None:
-    ticks = int(own["conditions.steps"] * STEP_TICKS + old["slow.filled"])
+    ticks = int(own["conditions.steps"] * OLD_STEP_TICKS + old["slow.filled"])
     new["judge.ticks"][:], new["conditions.steps"][:] = ticks, own["conditions.steps"]
     new["judge.is_new"][:] = ~np.isnan(new["judge.values"])
     new["labels.echoes"][:] = np.roll(np.r_[0, old["echoes"][stream]], ticks)
@@ -79,11 +135,7 @@ def _conditions(new: Arrays, own: Arrays, episodes: list[dict[str, Any]], spec: 
         if episode["event"]:
             new["incidents.incidents"] += 1
             event = replace(event_from(episode["event"]), incident=new["incidents.incidents"][0])
-            record = as_record(event, spec.names)
-            new["conditions.events"].reshape(-1, RECORD_SIZE)[slot] = record
-            peak = [0, event.measured, event.expected, *record[-MOST_BLAMED - 1 :]]
-            new["conditions.at_peak"].reshape(len(spec.names), -1)[slot] = peak
-            new["incidents.of_condition"][spec.names.index(event.channels[0])] = event.incident
+            _adopt(new, slot, event, spec)
         for channel in episode["members"]:
             if (level := own["faults.relation"][channel]) >= 0:
                 found = (own[f"faults.{name}"][channel] for name in ("offset", "expected", "load"))
@@ -105,4 +157,4 @@ def _put_out(
     new["limits.offset"][signal], new["limits.peak"][signal] = offset, abs(offset)
     bound = 2 * new["limits.tails"].reshape(-1, len(new["limits.offset"]))[horizon, signal]
     new["limits.clipped"][signal] = np.clip(offset, -bound, bound)
-    new["limits.expected"][signal], new["limits.load"][signal] = expected, load
+    new["limits.measured"][signal], new["limits.load"][signal] = expected + offset, load

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from calad_edge.scorer.evidence import class_evidence
 from calad_edge.scorer.features import PatternFeatures, bins_of
+from calad_edge.scorer.module import Scorer, Seen
 from calad_edge.scorer.patterns import PatternIndex
 
 KINDS = ("summary", "shape", "roughness", "next row", "trend", "level", "reconstruction", "class")
@@ -90,3 +91,19 @@ class Evidence(nn.Module):
     def _parts(self, weighed: Tensor, odds: Tensor) -> Tensor:
         # A 4-norm lets one faulty channel among hundreds stand out, and needs no sorting.
         return torch.cat([(weighed * weighed).sum(2).sqrt().sqrt(), odds], dim=1) * self.kind_gain
+
+
+class Format1Scorer(Scorer):
+    evidence: Evidence
+
+    def _new_evidence(self, channels: int, monitored: list[int]) -> Evidence:
+        return Evidence(self.window, len(monitored))
+
+    def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
+        windows, mean, present, _ = self._cut_and_scale(series)
+        seen, watched = self._ask_network(windows), self._watched(present)
+        recent = self._recent(windows, self.evidence.features.recent_rows)
+        jump = (recent[:, -1:] - self._watched(mean)).abs() * watched
+        whole = present.amin(2, keepdim=True)
+        parts, blame = self.evidence(recent, jump, watched, seen.error, seen.logits, whole)
+        return parts, blame, seen.logits.softmax(1) * whole[:, 0], seen

@@ -1,10 +1,11 @@
-"""The expected values that format 2 stored, and how they become today's signals."""
+"""What models of formats 2 and 3 stored, as today's signals and ranges."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from calad_runtime.model.ranges import MARGIN, UNLIMITED, Extent, Ranges, UsualRange
 from calad_runtime.model.signals import (
     LEVEL,
     ROUGHNESS,
@@ -15,11 +16,11 @@ from calad_runtime.model.signals import (
     Signals,
     Term,
     horizon_steps,
+    still_steps,
 )
 
-# runtime/c/format2.c has the same.
-STEP_TICKS, HORIZONS, JOIN_STEPS = 16, 4, 32
-TRUSTED_BEYOND = 0.5  # of a channel's range in training
+OLD_STEP_TICKS, OLD_HORIZONS, OLD_JOIN_STEPS = 16, 4, 32
+OLD_TRUSTED_BEYOND = 0.5  # of a channel's range in training
 USUAL_SHARE = 0.5  # of a limit
 ROUGH_BIAS, ROUGH_NOISE, ROUGH_LIMIT = 0.2, 0.25, 0.5  # together, about `Habit.rough` in logs
 
@@ -69,17 +70,17 @@ class Expectations:
         ]
         for channel, habit in enumerate(self.habits):
             if habit.frozen_steps:
-                rough = (ROUGH_LIMIT,) * HORIZONS
+                rough = (ROUGH_LIMIT,) * OLD_HORIZONS
                 still = tuple(
-                    1 - (1 - 1 / h) ** habit.frozen_steps for h in horizon_steps(HORIZONS)
+                    1 - (1 - 1 / h) ** habit.frozen_steps for h in horizon_steps(OLD_HORIZONS)
                 )
                 each.append(_signal(channel, ROUGHNESS, ROUGH_BIAS, ROUGH_NOISE, rough))
                 each.append(_signal(channel, STILLNESS, 0.0, 1.0, still))
         return Signals(
-            step_ticks=STEP_TICKS,
-            horizons=HORIZONS,
-            month_steps=month_ticks / STEP_TICKS,
-            join_steps=JOIN_STEPS,
+            step_ticks=OLD_STEP_TICKS,
+            horizons=OLD_HORIZONS,
+            month_steps=month_ticks / OLD_STEP_TICKS,
+            join_steps=OLD_JOIN_STEPS,
             pauses_often=False,
             manners=tuple(map(_manner, self.habits)),
             each=tuple(each),
@@ -109,5 +110,23 @@ def _signal(
 
 def _manner(habit: Habit) -> Manner:
     low, high, _, rest, rough, slope = habit
-    slack = TRUSTED_BEYOND * (high - low) + 1e-6
+    slack = OLD_TRUSTED_BEYOND * (high - low) + 1e-6
     return Manner(low - slack, high + slack, rough + max(slope * low, slope * high, 0), rest)
+
+
+def ranges_of(signals: Signals, has_range: list[bool], trusted_beyond: float) -> Ranges:
+    """These formats stored only each channel's extremes, with a slack. They serve all horizons."""
+    extents, usual = [], []
+    for manner, is_held in zip(signals.manners, has_range, strict=True):
+        span = (manner.high - manner.low) / (1 + 2 * trusted_beyond)
+        least, most = manner.low + trusted_beyond * span, manner.high - trusted_beyond * span
+        span, is_known = max(span, 1.0), manner.high < UNLIMITED
+        extents.append(Extent(least, most, span) if is_known else Extent())
+        each = UsualRange(least, most, MARGIN * span, MARGIN * span)
+        usual.append((each if is_held and is_known else UsualRange(),) * signals.horizons)
+    return Ranges(
+        extents=tuple(extents),
+        usual=tuple(usual),
+        stuck_steps=still_steps(signals.step_ticks),
+        is_steady=not signals.pauses_often,
+    )
