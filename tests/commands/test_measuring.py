@@ -14,13 +14,17 @@ from support import CHANNELS, as_csv, clock_s, faulty_pump, pump, shared
 def test_the_figures_of_a_case_worked_by_hand():
     truth = np.array([0, 0, 1, 1, 1, 0, 0, 0, 1, 0], bool)
     score = np.array([np.nan, 0.1, 0.5, 2, 3, 0.2, 1.5, 0.1, 0.4, 0.1])
-    events = [SimpleNamespace(start_row=a, end_row=b, kind="anomaly") for a, b in ((3, 4), (6, 6))]
+    events = [
+        SimpleNamespace(start_row=a, end_row=b, kind="anomaly", channels=("flow",), message="hot")
+        for a, b in ((3, 4), (6, 6))
+    ]
     figures = metrics.evaluate(
         truth,
         SimpleNamespace(score=score, label=score > 1, events=events, condition=np.zeros(10)),
         np.arange(10) * 3600.0,
         window=1,
     )
+    assert [(own["start_row"], own["channel"]) for own in figures.pop("credited")] == [(2, "flow")]
     assert figures == pytest.approx(
         {
             "rows": 10, "anomalous_rows": 4, "aupr": 25 * (1 + 1 + 3 / 4 + 4 / 5),

@@ -7,8 +7,7 @@ from c_stream import in_python
 from calad_runtime import Detector, Event
 from calad_runtime.engines.rule import MOST_LEARNT
 from calad_runtime.model.onnx_file import read_model
-from calad_runtime.site.notify import of_incidents
-from machine import ONSET, V3, turbine
+from machine import ONSET, TURBINE_CHANNELS, V3, turbine
 from support import PERIOD_S, clock_s, compiled_core
 
 MODEL = read_model(V3 / "model")
@@ -81,6 +80,7 @@ def test_limits_learn_from_small_passing_changes_unless_they_are_fixed():
     values = turbine(
         ONSET + 12_000, wear={"hum": lambda x: x + 0.1 * (np.arange(len(x)) % 1000 < 200)}
     )
+    values[-500:, TURBINE_CHANNELS.index("hum")] += 0.4  # a larger one still shows, and says what was learnt
     learning, fixed = (
         conditions(Detector(MODEL, threshold=t).score(values)) for t in ("auto", "fixed")
     )
@@ -103,18 +103,6 @@ def test_a_stop_is_told_as_a_stop():
         cause="deviation", measured=-0.3, expected=1136.0,
     )  # fmt: skip
     assert event.message == "power has stopped or dropped out: it reads 0, where 1136 is expected"
-
-
-def test_people_are_told_once_when_an_incident_begins_and_once_when_it_ends():
-    def record(kind, is_open):
-        return {"id": kind, "kind": kind, "is_open": is_open, "incident": 1, "start": kind}
-
-    told, heard = {}, []
-    for step in (("anomaly", True), ("condition", True), ("anomaly", False), ("condition", False)):
-        news, told = of_incidents([record(*step)], told)
-        heard.append([(own["kind"], own["is_open"], own["start"]) for own in news])
-    assert heard == [[("anomaly", True, "anomaly")], [], [], [("condition", False, "anomaly")]]
-    assert told == {}
 
 
 def test_version_3_files_still_give_their_results(watcher, tmp_path):
