@@ -112,7 +112,7 @@ def assert_same_events(found, expected):
         for name in set(own.__slots__) - {"peak_row", "peak_s"}:  # equal peaks tip by rounding
             value = getattr(other, name)
             is_size = isinstance(value, float) and not name.endswith("_s")
-            # The two values of a counter come from one float32 window, so the larger sets the grain.
+            # A counter's two values come from one float32 window, so the larger sets the grain.
             grain = 1e-6 * max(1, abs(other.measured or 0) * (name == "expected"))
             wanted = pytest.approx(value, 2e-3, grain) if is_size else value
             assert getattr(own, name) == wanted, (name, own, other)

@@ -43,9 +43,7 @@ for function in (
     app.command(cls=Command)(function)
 for name, summary in (
     ("watch", on_device.WATCH_HELP),
-    ("events", operating.EVENTS_HELP),
-    ("acknowledge", operating.ACKNOWLEDGE_HELP),
-    ("silence", operating.SILENCE_HELP),
+    *(own[:2] for own in operating.COMMANDS),
     ("verify", on_device.VERIFY_HELP),
 ):
     settings = {"allow_extra_args": True, "ignore_unknown_options": True}

@@ -105,9 +105,11 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
         )
 
     @functools.wraps(command)
-    def with_reading(**given: Any) -> Any:
+    def with_reading(*arguments: Any, **given: Any) -> Any:
         return command(
-            reading=ReadOptions(**{name: given.pop(name) for name in READING_HELP}), **given
+            *arguments,
+            reading=ReadOptions(**{name: given.pop(name, None) for name in READING_HELP}),
+            **given,
         )
 
     with_reading.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

@@ -30,7 +30,7 @@ def excluding(tables: Sequence[Table], stretches: Sequence[str]) -> list[Table]:
     """The rows in those stretches are labelled anomalous."""
     tables = list(tables)
     for stretch in stretches:
-        first, last = _ends(stretch)
+        first, last = ends_of(stretch)
         insides = [(first <= own) & (own <= last) for own in map(stamps_of, tables)]
         if not any(inside.any() for inside in insides):
             stamps = stamps_of(tables[0])
@@ -43,7 +43,7 @@ def excluding(tables: Sequence[Table], stretches: Sequence[str]) -> list[Table]:
     return tables
 
 
-def _ends(stretch: str) -> tuple[float, float]:
+def ends_of(stretch: str) -> tuple[float, float]:
     try:
         start, end = map(str.strip, stretch.split("/"))
         is_day = re.fullmatch(r"\d{4}-\d\d-\d\d", end)

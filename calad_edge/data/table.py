@@ -27,6 +27,7 @@ class Table:
     times_ns: NDArray[np.int64] | None = None  # since 1970; a time without a zone counts as UTC
     zoned: bool = False  # the source said which zone its times are in
     labels: NDArray[np.bool_] | None = None
+    labelled_as: str = "labelled anomalous"  # what those rows are, for messages
     states: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of text channels
     named: bool = True  # False: the source had no header, and channels match by position
     source: str = "the data"

@@ -1,4 +1,4 @@
-"""Trains a site's model again from its record, and swaps it in if it is no noisier."""
+"""Trains a site's model again from its record. It takes over only if it is shown to be no worse."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calad_edge.data.excluding import ends_of, excluding, stamps_of
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_edge.method.optimise import Progress
@@ -19,7 +20,8 @@ from calad_edge.model.manifest import read_manifest
 from calad_edge.model.options import Options
 from calad_edge.model.trained import Model
 from calad_runtime import Detector, InputError
-from calad_runtime.arrays import Flags, Ints
+from calad_runtime.arrays import Flags
+from calad_runtime.engines.events import PRIORITIES
 from calad_runtime.engines.reference.codes import Codes
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.onnx_file import MANIFEST_FILE, ONNX_FILE, ModelFile, onnx_path, read_model
@@ -31,15 +33,30 @@ from calad_runtime.site.settings import Machine
 from calad_runtime.sources.timeline import on_one_clock
 
 RECENT_SHARE = 0.15  # of the normal rows; neither model has learnt them
-LEAST_WINDOWS = 30
+LEAST_WINDOWS, LEAST_RECENT_WINDOWS = 30, 5
+HIGH = PRIORITIES.index("high")
 LEAD_WINDOWS = 4  # a fault begins before its event does
+SHOWN_SHARE = 0.8  # of the rows of a confirmed fault that the old model shows
 MOST_CELLS = 50_000_000  # the latest values that are read
 
 
 class Noise(NamedTuple):
     incidents: int = 0
     rows: int = 0  # under an anomaly or a condition
-    faults_shown: int = 0  # of the incidents that nobody accepted
+    fault_rows: tuple[int, ...] = ()  # for each fault, its rows that the model shows
+
+    @property
+    def faults_shown(self) -> int:
+        return sum(map(bool, self.fault_rows))
+
+
+class Fault(NamedTuple):
+    """An incident that nobody called normal."""
+
+    first: int
+    last: int
+    title: str
+    must_show: bool  # a person has confirmed it, or it is of high priority and was not accepted
 
 
 @dataclass(frozen=True)
@@ -48,8 +65,9 @@ class Past:
 
     machine: Machine
     recorded: Recorded
-    faults: list[Ints]  # the first and the last row of each incident that nobody accepted
-    is_fault: Flags
+    faults: list[Fault]
+    is_normal: Flags  # it has values, and is under no fault and in no period that is left out
+    is_left_out: Flags
     first_recent: int
 
 
@@ -61,22 +79,31 @@ class Outcome:
     old: Noise
     new: Noise
     kept_in: Path | None  # None: the old model stays
+    refusal: str = ""
 
 
 def retrain(
-    record: Reader, machines: Sequence[Machine], notify: Notify, progress: Progress
+    record: Reader,
+    machines: Sequence[Machine],
+    notify: Notify,
+    progress: Progress,
+    added: Sequence[Table] = (),
+    exclude: Sequence[str] = (),
 ) -> Outcome:
-    """The machines share one model."""
+    """The machines share one model. `added` is more data to learn from, such as its first."""
     path = Path(machines[0].model)
     old = read_model(path)
-    pasts = [_past(record, own, old.spec, MOST_CELLS // len(machines)) for own in machines]
-    tables = [table for past in pasts for table in _tables(past, old.spec)]
-    rows = sum(int((~past.is_fault[: past.first_recent]).sum()) for past in pasts)
-    if rows < LEAST_WINDOWS * old.spec.window:
-        raise InputError(
-            f"The record has only {rows:,} normal rows to learn from, and this model needs at "
-            f"least {LEAST_WINDOWS * old.spec.window:,}. Let `watch` run for longer."
-        )
+    most_cells = MOST_CELLS // len(machines)
+    pasts = [_past(record, own, old.spec, most_cells, exclude) for own in machines]
+    tables = _added(added, pasts, old.spec, path, exclude)
+    added_rows = sum(
+        len(own) - (0 if own.labels is None else int(own.labels.sum())) for own in tables
+    )
+    tables += [table for past in pasts for table in _tables(past, old.spec)]
+    rows = sum(int(past.is_normal[: past.first_recent].sum()) for past in pasts)
+    recent = sum(int(past.is_normal[past.first_recent :].sum()) for past in pasts)
+    rows += added_rows
+    _check_enough(pasts, rows, recent, old.spec.window)
     model = _train(tables, path, old, rows, notify, progress)
     data = model.export(fp16=old.precision == "fp16", gpu_memory_mb=old.gpu_memory_mb).model.data
     marks = onnx_path(path).with_suffix(".marks")
@@ -85,21 +112,64 @@ def retrain(
         if marks.exists():
             shutil.copy(marks, candidate.with_suffix(".marks"))
         before, after = (_noise(pasts, own) for own in (path, candidate))
-    kept_in = None
-    if after.incidents <= before.incidents and after.rows <= before.rows:
+    faults, kept_in = [own for past in pasts for own in past.faults], None
+    if not (refusal := _why_worse(faults, before, after)):
         kept_in = _swap(path, old, model, data)
         for own in machines:
             note = f"The model before is in {kept_in}."
             record.add_action(own.name or "", None, "retrained", note)
-    recent = sum(int((~past.is_fault[past.first_recent :]).sum()) for past in pasts)
-    return Outcome(rows, recent, sum(len(past.faults) for past in pasts), before, after, kept_in)
+    return Outcome(rows, recent, len(faults), before, after, kept_in, refusal)
 
 
-def _past(record: Reader, machine: Machine, spec: Spec, most_cells: int) -> Past:
+def _why_worse(faults: list[Fault], old: Noise, new: Noise) -> str:
+    for fault, before, after in zip(faults, old.fault_rows, new.fault_rows, strict=True):
+        if fault.must_show and after < SHOWN_SHARE * before:
+            return (
+                f"The new model would show {fault.title} on {after:,} rows, where the old one does "
+                f"on {before:,}, so the old one stays. The fault may have begun earlier: leave "
+                "that period out with --exclude, or add the first training data with --data."
+            )
+    if new.incidents > old.incidents or new.rows > old.rows:
+        return (
+            "The new model is noisier, so the old one stays. Add the first training data with "
+            "--data, or try again when the record is longer."
+        )
+    return ""
+
+
+def _check_enough(pasts: Sequence[Past], rows: int, recent: int, window: int) -> None:
+    if rows >= LEAST_WINDOWS * window and recent >= LEAST_RECENT_WINDOWS * window:
+        return
+    total = sum(len(past.is_normal) for past in pasts)
+    left_out = sum(int(past.is_left_out.sum()) for past in pasts)
+    empty = total - left_out - sum(int(past.is_normal.sum()) for past in pasts)
+    lack = (
+        f"{rows:,} normal rows to learn from, and needs {LEAST_WINDOWS * window:,}"
+        if rows < LEAST_WINDOWS * window
+        else f"{recent:,} normal rows to compare on, and needs {LEAST_RECENT_WINDOWS * window:,}"
+    )
+    if 2 * left_out > total:
+        cause = (
+            f"{left_out:,} are left out, or under incidents that nobody called normal. Waiting "
+            "does not help while those are open: repair the fault, or `mark` what is normal"
+        )
+    elif 2 * empty > total:
+        cause = f"{empty:,} have no values. Mend the source"
+    else:
+        cause = "too few are left. Let `watch` run for longer, or add data with --data"
+    raise InputError(f"The model has only {lack}. Of the record's {total:,} rows, {cause}.")
+
+
+def _past(
+    record: Reader, machine: Machine, spec: Spec, most_cells: int, exclude: Sequence[str]
+) -> Past:
     name = machine.name or ""
     found = record.rows(name, spec, record.next_row(name) - most_cells // len(spec.channels))
     found = found._replace(values=Codes(spec).blank(found.values))
-    faults, is_fault = [], np.zeros(len(found.rows), bool)
+    faults, is_left_out = [], np.zeros(len(found.rows), bool)
+    for period in exclude:
+        start_s, end_s = ends_of(period)
+        is_left_out |= (found.times_s >= start_s) & (found.times_s <= end_s)
     for incident in record.incidents(name):
         own = np.zeros(len(found.rows), bool)
         for event in () if incident.acceptance else incident.events:
@@ -108,21 +178,57 @@ def _past(record: Reader, machine: Machine, spec: Spec, most_cells: int) -> Past
                 ends = event.first_row - LEAD_WINDOWS * spec.window, last + spec.window
                 own[slice(*found.rows.searchsorted(ends))] = True
         if own.any():
-            faults.append(np.flatnonzero(own)[[0, -1]])
-            is_fault |= own
-    normal = np.flatnonzero(~is_fault)
+            first, last = np.flatnonzero(own)[[0, -1]].tolist()
+            must_show = bool(incident.outcome) or incident.highest_rank == HIGH
+            title = f'"{incident.lead["message"]}" (id {incident.id})'
+            faults.append(Fault(first, last, title, must_show))
+            is_left_out |= own
+    monitored = [channel.role == "monitored" for channel in spec.channels]
+    is_normal = ~is_left_out & np.isfinite(found.values[:, monitored]).any(axis=1)
+    normal = np.flatnonzero(is_normal)
     first_recent = int(normal[int((1 - RECENT_SHARE) * len(normal))]) if len(normal) else 0
-    return Past(machine, found, faults, is_fault, first_recent)
+    return Past(machine, found, faults, is_normal, is_left_out, first_recent)
+
+
+def _added(
+    given: Sequence[Table], pasts: Sequence[Past], spec: Spec, path: Path, exclude: Sequence[str]
+) -> list[Table]:
+    """In the model's channels. What its first training left out stays out."""
+    states = {own.name: own.states for own in spec.channels if own.states}
+    tables = [
+        replace(
+            own,
+            names=spec.names,
+            values=Codes(spec).blank(own.select(spec.names, states)),
+            states={name: (*words, "(other)") for name, words in states.items()},
+            named=True,
+            finds_codes=False,
+            labelled_as="of the added data, labelled or excluded,",
+        )
+        for own in given
+    ]
+    earlier = read_manifest(path).options.exclude if (path / MANIFEST_FILE).is_file() else ()
+    for period in (*earlier, *exclude):
+        start_s, end_s = ends_of(period)
+        clocks = [*map(stamps_of, tables), *(past.recorded.times_s for past in pasts)]
+        is_inside = [((start_s <= own) & (own <= end_s)).any() for own in clocks]
+        if any(is_inside[: len(tables)]):
+            tables = excluding(tables, [period])
+        elif period in exclude and not any(is_inside):
+            raise InputError(f"No row of the record lies in --exclude {period}. Check its times.")
+    return tables
 
 
 def _tables(past: Past, spec: Spec) -> list[Table]:
     tables = []
     for rows in on_one_clock(past.recorded.times_s[: past.first_recent], spec):
-        own, labels = past.recorded.part(rows), past.is_fault[rows]
+        own, labels = past.recorded.part(rows), ~past.is_normal[rows]
         table = Table(
             names=spec.names,
             values=own.values,
             labels=labels,
+            labelled_as="under incidents, in excluded periods or without values",
+            units=dict(zip(spec.names, spec.units, strict=False)),
             zoned=True,
             source=past.machine.name or "the record",
             finds_codes=False,
@@ -149,7 +255,7 @@ def _train(
         if 2 * rows < manifest.training_rows:
             notify(
                 f"The old model learnt from {manifest.training_rows:,} rows, and the record has "
-                f"{rows:,}. The new one knows no mode or season that these lack."
+                f"{rows:,}. The new one knows no mode or season that these lack: add its first data with --data."
             )
     names = {
         role: [glob.escape(own.name) for own in spec.channels if own.role == role]
@@ -174,11 +280,12 @@ def _train(
 
 
 def _noise(pasts: Sequence[Past], model: Path) -> Noise:
-    total = np.zeros(len(Noise._fields), int)
+    each = []
     for past in pasts:
         with load_model(past.machine, model) as detector:
-            total += _noise_of(past, detector)
-    return Noise._make(total.tolist())
+            each.append(_noise_of(past, detector))
+    incidents, rows, fault_rows = zip(*each, strict=True)
+    return Noise(sum(incidents), sum(rows), sum(fault_rows, ()))
 
 
 def _noise_of(past: Past, detector: Detector) -> Noise:
@@ -186,9 +293,9 @@ def _noise_of(past: Past, detector: Detector) -> Noise:
     stream, recorded = detector.stream(history_rows=0), past.recorded
     results = list(replay(stream, detector, recorded.values, recorded.times_s))
     shows = np.concatenate([np.zeros(0, bool), *((r.label | r.condition) > 0 for r in results)])
-    counts = ~past.is_fault & (np.arange(len(shows)) >= past.first_recent)
+    counts = past.is_normal & (np.arange(len(shows)) >= past.first_recent)
     incidents = {e.incident for own in results for e in own.opened if counts[e.start_row]}
-    shown = sum(bool(shows[first : last + 1].any()) for first, last in past.faults)
+    shown = tuple(int(shows[own.first : own.last + 1].sum()) for own in past.faults)
     return Noise(len(incidents), int((shows & counts).sum()), shown)
 
 

@@ -34,8 +34,10 @@ from calad_runtime.engines.reference.clock import Clock
 def prepare(
     tables: Sequence[Table], options: Options, notify: Notify
 ) -> tuple[TrainingData, Config]:
-    if left_out := _labelled_rows(tables):
-        notify(f"{left_out:,} rows labelled anomalous are left out of training.")
+    left_out = _labelled_rows(tables)
+    for what in dict.fromkeys(table.labelled_as for table in tables):
+        if rows := _labelled_rows([table for table in tables if table.labelled_as == what]):
+            notify(f"{rows:,} rows {what} are left out of training.")
     for stretch in options.exclude:
         before, left_out = left_out, _labelled_rows(tables := excluding(tables, [stretch]))
         notify(f"--exclude {stretch} leaves {left_out - before:,} rows out of training.")

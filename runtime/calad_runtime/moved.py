@@ -52,7 +52,8 @@ MOVED = {
     **_within("stream.", "engines.reference.", "codes recent"),
     **_within("links.", "site.", "journal metrics notify outbox settings watch"),
     "links.status": "site.pages.status",
-    **_within("links.", "sources.", "dialect interface lines modbus mqtt opcua payloads"),
+    **_within("links.", "sources.", "dialect interface modbus mqtt opcua payloads"),
+    "links.lines": "sources.lines sources.files",
     "links.rows": "sources.rows sources.timeline",
     **_within("links.", "sources.", "sparkplug yamcs"),
     **{

@@ -36,14 +36,7 @@ def main(arguments: Sequence[str] | None = None, program: str = "calad-runtime")
         ("watch", WATCH_HELP, watching.watch_options, watching.watch),
         ("verify", VERIFY_HELP, _verify_options, _verify),
         ("mark", "Mark a pattern as normal; list the marks, or undo one.", _mark_options, _mark),
-        ("events", operating.EVENTS_HELP, operating.events_options, operating.events),
-        (
-            "acknowledge",
-            operating.ACKNOWLEDGE_HELP,
-            operating.acknowledge_options,
-            operating.acknowledge,
-        ),
-        ("silence", operating.SILENCE_HELP, operating.silence_options, operating.silence),
+        *operating.COMMANDS,
     ):
         declare(command := subparsers.add_parser(name, help=summary, description=summary))
         command.set_defaults(run=run)

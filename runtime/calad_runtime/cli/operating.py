@@ -14,11 +14,15 @@ from calad_runtime.cli.shared import describe_mark
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import iso, one_time_s
 from calad_runtime.site.actions import Operator
-from calad_runtime.site.record.reader import Incident, Reader, reading
-from calad_runtime.site.settings import read_site
+from calad_runtime.site.incident import OUTCOMES, Incident
+from calad_runtime.site.record.reader import Reader, reading
+from calad_runtime.site.record.upkeep import copy_record
+from calad_runtime.site.settings import Machine, read_site
 
 EVENTS_HELP = "List a site's incidents from its record."
 ACKNOWLEDGE_HELP = "Say that an incident has been seen."
+BACKUP_HELP = "Copy a site's record safely, also while `watch` runs."
+RESTORE_HELP = "Put a backup in the place of a site's record."
 SILENCE_HELP = "Tell nobody of a machine for a time. It is still scored and recorded."
 
 
@@ -28,7 +32,15 @@ def record_options(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def opened(site: Path | None, record: Path | None) -> Iterator[tuple[Reader, Operator]]:
+def opened(
+    site: Path | None, record: Path | None, by: str = ""
+) -> Iterator[tuple[Reader, Operator]]:
+    path, machines = _located(site, record)
+    with reading(path) as reader:
+        yield reader, Operator(reader, machines, by)
+
+
+def _located(site: Path | None, record: Path | None) -> tuple[Path, list[Machine]]:
     settings = read_site(site) if site else None
     if not (path := record or (settings and settings.record)):
         raise InputError(
@@ -36,8 +48,7 @@ def opened(site: Path | None, record: Path | None) -> Iterator[tuple[Reader, Ope
             if site
             else "Give --site FILE, or --record FILE."
         )
-    with reading(Path(path)) as reader:
-        yield reader, Operator(reader, settings.machines if settings else ())
+    return Path(path), settings.machines if settings else []
 
 
 def events_options(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +65,7 @@ def events(given: argparse.Namespace) -> int:
     if given.json:
         print(json.dumps([own for each in incidents for own in _as_json(each)], indent=2))
         return 0
-    lines = [("id", "from", "machine", "state", "what"), *map(_cells, incidents)]
+    lines = [("id", "from", "machine", "priority", "state", "what"), *map(_cells, incidents)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines if incidents else [("There are no incidents.",)]:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
@@ -65,11 +76,13 @@ def acknowledge_options(parser: argparse.ArgumentParser) -> None:
     record_options(parser)
     parser.add_argument("--id", required=True, help="Of the incident, or of any of its events.")
     parser.add_argument("--note", default="", help="What was found, or done.")
+    parser.add_argument("--outcome", choices=OUTCOMES, help="What it was.")
+    parser.add_argument("--by", default="", metavar="NAME", help="Who says so.")
 
 
 def acknowledge(given: argparse.Namespace) -> int:
-    with opened(given.site, given.record) as (_, operator):
-        incident = operator.acknowledge(given.id, given.note)
+    with opened(given.site, given.record, given.by) as (_, operator):
+        incident = operator.acknowledge(given.id, given.note, given.outcome)
     print(f"Acknowledged: {_printable(incident.lead['message'])}.")
     return 0
 
@@ -86,6 +99,23 @@ def silence(given: argparse.Namespace) -> int:
     with opened(given.site, given.record) as (_, operator):
         until_s = operator.silence(given.machine, given.duration, given.note)
     print(f"{given.machine or 'The machine'} is silenced until {_local(until_s)}.")
+    return 0
+
+
+def copy_options(parser: argparse.ArgumentParser) -> None:
+    record_options(parser)
+    parser.add_argument("file", type=Path, help="The backup.")
+
+
+def backup(given: argparse.Namespace) -> int:
+    kept = copy_record(_located(given.site, given.record)[0], given.file)
+    print(f"The backup is in {given.file}." + f" The one before is now {kept}." * bool(kept))
+    return 0
+
+
+def restore(given: argparse.Namespace) -> int:
+    kept = copy_record(given.file, _located(given.site, given.record)[0], restores=True)
+    print("The record is restored." + f" The one before is now {kept}." * bool(kept))
     return 0
 
 
@@ -112,26 +142,33 @@ def mark_by_id(
 def _as_json(incident: Incident) -> Iterator[dict[str, Any]]:
     actions = [
         {"at": iso(round(own.at_s, 3)), "action": own.action, "note": own.note}
+        | {name: own.detail[name] for name in ("by", "outcome") if own.detail.get(name)}
         for own in incident.actions
+        if own.action != "raised"
     ]
     for event in incident.events:
         own = {name: value for name, value in event.body.items() if name not in ("type", "at")}
         yield own | {
             "start": own.get("start") or iso(round(event.at_s, 3)),
             "incident_id": incident.id,
-            "acknowledged": bool(actions),
+            "acknowledged": incident.is_seen,
+            "state": incident.state,
+            "outcome": incident.outcome,
             "accepted": bool(incident.acceptance),
             "actions": actions,
         }
 
 
 def _cells(incident: Incident) -> tuple[str, ...]:
-    state = ", ".join(filter(None, ["open" if incident.is_open else "ended", incident.verdict]))
+    state = ", ".join(
+        filter(None, ["open" if incident.is_open else incident.state, incident.verdict])
+    )
     start = _local(one_time_s(incident.start))
     return (
         incident.id,
         start,
         _printable(incident.machine),
+        incident.priority,
         state,
         _printable(incident.lead["message"]),
     )
@@ -144,3 +181,12 @@ def _local(time_s: float) -> str:
 def _printable(text: str) -> str:
     """A source's text must not steer the terminal."""
     return "".join(own if own.isprintable() else " " for own in text)
+
+
+COMMANDS = (
+    ("events", EVENTS_HELP, events_options, events),
+    ("acknowledge", ACKNOWLEDGE_HELP, acknowledge_options, acknowledge),
+    ("silence", SILENCE_HELP, silence_options, silence),
+    ("backup", BACKUP_HELP, copy_options, backup),
+    ("restore", RESTORE_HELP, copy_options, restore),
+)

@@ -18,14 +18,11 @@ from calad_runtime.engines.marks import Mark
 from calad_runtime.errors import CaladError, InputError
 from calad_runtime.model.inputs import iso, seconds
 from calad_runtime.model.spec import plain
-
-SENSITIVITY_HELP = "2 alarms somewhat more, 0.5 much less. Needs no retraining."
-THRESHOLD_HELP = (
-    "auto lets thresholds and limits learn, within bounds; fixed keeps them; or a number."
-)
-FALSE_ALARMS_HELP = "The false alarms a month that you can live with. Default: as at training."
-BACKEND_HELP = "auto takes a GPU only for large input. One that is named never falls back."
-GPU_HELP = "Which GPU, among those that CUDA shows. Default: 0."
+from calad_runtime.site.settings import BACKEND_HELP as BACKEND_HELP
+from calad_runtime.site.settings import FALSE_ALARMS_HELP as FALSE_ALARMS_HELP
+from calad_runtime.site.settings import GPU_HELP as GPU_HELP
+from calad_runtime.site.settings import SENSITIVITY_HELP as SENSITIVITY_HELP
+from calad_runtime.site.settings import THRESHOLD_HELP as THRESHOLD_HELP
 
 
 def exit_code(command: Callable[[], int | None]) -> int:

@@ -13,21 +13,27 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from calad_runtime.backends.choice import BACKENDS
 from calad_runtime.cli import shared as commands
 from calad_runtime.errors import InputError
 from calad_runtime.site.metrics import serve
 from calad_runtime.site.pages.routes import Routes, token_of
 from calad_runtime.site.pages.status import metrics_of, page_of
 from calad_runtime.site.runner import Site
-from calad_runtime.site.settings import Machine, Settings, read_site
+from calad_runtime.site.settings import KEYS, SITE_KEYS, Machine, Settings, kinds_of, read_site
 
 NO_METRICS = "For /metrics, run: pip install prometheus-client"
+HOW: dict[str, dict[str, Any]] = {
+    "str": {},
+    "int": {"type": int},
+    "float": {"type": float},
+    "bool": {"action": "store_true", "default": None},
+    **{kind: {"action": "append"} for kind in ("list", "dict")},
+}
 
 
 def watch_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, nargs="?", help="A folder or an .onnx file.")
+    add("model", nargs="?", help="A folder or an .onnx file.")
     add(
         "source",
         nargs="?",
@@ -41,100 +47,12 @@ def watch_options(parser: argparse.ArgumentParser) -> None:
         help="Watch all the machines that this TOML file lists.",
     )
     add("--check", action="store_true", help="Only check the models and the settings.")
-    add(
-        "--map",
-        action="append",
-        default=[],
-        metavar="CHANNEL=NAME",
-        help="A channel's name in the source.",
-    )
-    add("--values", metavar="auto|changes|periodic", help="Whether a value stands until the next.")
-    add(
-        "--notify",
-        action="append",
-        default=[],
-        metavar="ADDRESS",
-        help="An Apprise address; or set CALAD_NOTIFY.",
-    )
-    add(
-        "--events",
-        type=Path,
-        metavar="FILE",
-        help="Append the events here, in place of standard output.",
-    )
-    add(
-        "--state",
-        type=Path,
-        metavar="FILE",
-        help="Resume from this file; save to it every minute, at each event and at the end.",
-    )
-    add(
-        "--record",
-        type=Path,
-        metavar="FILE",
-        help="Keep events, rows and state in this SQLite file, for the page, `mark` and `retrain`.",
-    )
-    add("--record-gb", type=float, metavar="GB", help="The record's size. Default: 2.")
-    add(
-        "--token-file",
-        type=Path,
-        metavar="FILE",
-        help="Else CALAD_TOKEN. Without a token, the page is read-only.",
-    )
-    add("--sensitivity", type=float, help=commands.SENSITIVITY_HELP)
-    add("--threshold", help=commands.THRESHOLD_HELP)
-    add("--false-alarms", type=float, metavar="PER_MONTH", help=commands.FALSE_ALARMS_HELP)
-    add(
-        "--backend",
-        metavar="|".join(["auto", *reversed(BACKENDS)]),
-        help=commands.BACKEND_HELP,
-    )
-    add("--gpu", type=int, metavar="N", help=commands.GPU_HELP)
-    add(
-        "--silent-after",
-        type=float,
-        metavar="SECONDS",
-        help="Report silence after this. Default: 5 periods, at least 30.",
-    )
-    add(
-        "--queue",
-        type=int,
-        metavar="MESSAGES",
-        help="Beyond this many waiting, the oldest are dropped. Default: 100,000.",
-    )
-    add("--stamp", action="store_true", help="Use the time of arrival, not that in the messages.")
-    add(
-        "--metrics",
-        type=int,
-        metavar="PORT",
-        help="Serve Prometheus metrics, and a page at /status.",
-    )
-    add("--metrics-host", metavar="ADDRESS", help="Default: loopback.")
-    add(
-        "--publish",
-        metavar="TOPIC",
-        help="Send events to this MQTT topic; or to Yamcs, with the score in this parameter.",
-    )
-    add(
-        "--node",
-        action="append",
-        default=[],
-        metavar="CHANNEL=NODE_ID",
-        help="OPC UA: a channel's node. Default: by its name.",
-    )
-    add(
-        "--password-file",
-        type=Path,
-        metavar="FILE",
-        help="Else CALAD_PASSWORD. The user's name is in CALAD_USERNAME.",
-    )
-    add(
-        "--ca-file",
-        metavar="FILE",
-        help="The broker's authority, or the OPC UA server's certificate.",
-    )
-    add("--cert-file", metavar="FILE", help="Our certificate.")
-    add("--key-file", metavar="FILE", help="Its private key.")
+    add("--node", dest="map", action="append", metavar="CHANNEL=NODE_ID", help="As --map.")
+    for key, own in KEYS.items():
+        if own.metadata:
+            kind, metavar = kinds_of(key)[0], own.metadata["metavar"]
+            how = HOW[kind] | ({"metavar": metavar} if metavar else {})
+            add(f"--{key.replace('_', '-')}", help=own.metadata["help"], **how)
 
 
 def watch(given: argparse.Namespace) -> int:
@@ -170,23 +88,18 @@ def watch(given: argparse.Namespace) -> int:
 def _settings(given: argparse.Namespace) -> Settings:
     if bool(given.site) == bool(given.model) or bool(given.model) != bool(given.source):
         raise InputError("Give MODEL and SOURCE for one machine, or --site FILE for many.")
-    own = {
-        key: value
-        for key, value in vars(given).items()
-        if value is not None and value is not False and value != []
-    }
-    own = {key: str(value) if isinstance(value, Path) else value for key, value in own.items()}
-    of_machine: dict[str, Any] = {
-        key: own[key] for key in Machine.__dataclass_fields__ if key in own
-    }
-    if given.site and (keys := [*of_machine, *["node"] * bool(given.node)]):
-        raise InputError(f"With --site, put {keys[0]} in the file.")
+    own = {key: value for key, value in vars(given).items() if key in KEYS and value is not None}
+    of_site = {key: own.pop(key) for key in SITE_KEYS if key in own}
+    if given.site and own:
+        raise InputError(f"With --site, put {next(iter(own))} in the file.")
     if given.site:
         settings = read_site(given.site)
     else:
-        mapping = dict(pair.partition("=")[::2] for pair in (*given.map, *given.node))
-        of_machine |= {"map": mapping, "history": 4096}
-        settings = Settings(machines=[Machine(**of_machine)])
-    notify = [*settings.notify, *given.notify, *os.environ.get("CALAD_NOTIFY", "").split()]
-    of_site = ("events", "metrics", "metrics_host", "record", "record_gb", "token_file")
-    return replace(settings, notify=notify, **{key: own[key] for key in of_site if key in own})
+        own["map"] = dict(pair.partition("=")[::2] for pair in own.get("map", ()))
+        settings = Settings(machines=[Machine(**own, history=4096)])
+    notify = [
+        *settings.notify,
+        *of_site.pop("notify", ()),
+        *os.environ.get("CALAD_NOTIFY", "").split(),
+    ]
+    return replace(settings, notify=notify, **of_site)

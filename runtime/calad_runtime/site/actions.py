@@ -15,8 +15,9 @@ from calad_runtime.engines.events import Event, event_from
 from calad_runtime.engines.marks import Mark, NothingToMark
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import one_time_s
+from calad_runtime.site.incident import OUTCOMES, Incident, StoredEvent
 from calad_runtime.site.models import load_model
-from calad_runtime.site.record.reader import Incident, Reader, StoredEvent
+from calad_runtime.site.record.reader import Reader
 from calad_runtime.site.settings import Machine
 from calad_runtime.sources.timeline import on_one_clock
 
@@ -26,9 +27,9 @@ MOST_NOTE = 1000
 
 
 class Operator:
-    def __init__(self, record: Reader, machines: Sequence[Machine] = ()) -> None:
-        """Without `machines`, each has the model that the record names."""
-        self._record = record
+    def __init__(self, record: Reader, machines: Sequence[Machine] = (), by: str = "") -> None:
+        """Without `machines`, each has the model that the record names. `by` is who acts."""
+        self._record, self._by = record, _checked(by)
         self.machines = {own.name or "": own for own in machines} or {
             name: Machine(name=name, model=path, source="-")
             for name, path in record.models().items()
@@ -45,9 +46,17 @@ class Operator:
         is_gone = name not in self.machines and name in self._record.models()
         return self._record.models()[name] if is_gone else self.machine(name).model
 
-    def acknowledge(self, id: str, note: str = "") -> Incident:
+    def acknowledge(self, id: str, note: str = "", outcome: str | None = None) -> Incident:
+        """With one of OUTCOMES, it also says what it was."""
+        if outcome not in (None, *OUTCOMES):
+            raise InputError(f"{outcome!r:.40} is no outcome. Choose from: {', '.join(OUTCOMES)}.")
         incident = self._record.incident(id)
-        self._record.add_action(incident.machine, incident.id, "acknowledged", _checked(note))
+        if outcome == "normal":
+            self.accept(id, note)
+            return incident
+        if outcome and incident.acceptance:
+            self.undo(id)
+        self._add(incident.machine, incident.id, "acknowledged", note, outcome=outcome)
         return incident
 
     def accept(self, id: str, note: str = "") -> list[Mark]:
@@ -67,9 +76,7 @@ class Operator:
         before = incident.acceptance.detail["marks"] if incident.acceptance else []
         ids = before + [mark.id for mark in marks]
         ended = [own.body["id"] for own in incident.events if not own.body["is_open"]]
-        self._record.add_action(
-            incident.machine, incident.id, "accepted", note, marks=ids, events=ended
-        )
+        self._add(incident.machine, incident.id, "accepted", note, marks=ids, events=ended)
         return marks
 
     def undo(self, id: str, note: str = "") -> None:
@@ -79,20 +86,25 @@ class Operator:
             for mark in detector.marks:
                 if mark.id in acceptance.detail["marks"]:
                     detector.marks.remove(mark.id)
-        self._record.add_action(incident.machine, incident.id, "undone", _checked(note))
+        self._add(incident.machine, incident.id, "undone", note)
 
     def silence(self, machine: str, duration: str, note: str = "") -> float:
         """Returns until when. A duration of 0 ends a silence."""
         self.machine(machine)
         until_s = time.time() + duration_s(duration)
-        self._record.add_action(machine, None, "silenced", _checked(note), until_s=until_s)
+        self._add(machine, None, "silenced", note, until_s=until_s)
         return until_s
+
+    def _add(self, machine: str, id: str | None, action: str, note: str, **detail: Any) -> None:
+        self._record.add_action(machine, id, action, _checked(note), by=self._by, **detail)
 
     @staticmethod
     def _unmarked(incident: Incident) -> list[StoredEvent]:
         """An event that was still open when it was accepted has grown since."""
         done = incident.acceptance.detail["events"] if incident.acceptance else ()
-        return [own for own in incident.events if own.body["id"] not in done]
+        return [
+            own for own in incident.events if own.body["id"] not in done and own.body["channels"]
+        ]
 
     def _mark(
         self, detector: Detector, incident: Incident, event: StoredEvent, note: str

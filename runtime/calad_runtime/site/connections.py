@@ -13,8 +13,9 @@ from calad_runtime.site.outbox import Outbox
 from calad_runtime.site.publishing import Publishing
 from calad_runtime.site.settings import Machine, Settings
 from calad_runtime.sources.broker import Broker
+from calad_runtime.sources.files import GrowingFile
 from calad_runtime.sources.interface import Access, Source
-from calad_runtime.sources.lines import GrowingFile, StandardInput
+from calad_runtime.sources.lines import StandardInput
 from calad_runtime.sources.modbus import Modbus
 from calad_runtime.sources.mqtt import Mqtt, topic_of
 from calad_runtime.sources.opcua import OpcUa
@@ -31,6 +32,7 @@ class Sources:
     def __init__(self, settings: Settings, outbox: Outbox | None = None) -> None:
         self._settings, self.publishing = settings, Publishing(outbox or Outbox())
         self.brokers: dict[str, Broker] = {}
+        self.sessions: dict[str, dict[str, Any]] = {}  # what each broker's needs to be stored
         self._by_access: dict[tuple[object, ...], Broker] = {}
 
     def prepare(self, machine: Machine) -> None:
@@ -90,6 +92,7 @@ class Sources:
                 will_topic=will if publishes and not set(will) & set("#+") else None,
                 session=None if publishes else self._session(name),
                 holds_back=True,
+                kept=None if publishes else self.sessions.setdefault(name, {}),
             )
         return self._by_access[key]
 

@@ -8,7 +8,9 @@ from pathlib import Path
 
 from calad_runtime.detector import Detector
 from calad_runtime.engines.rule import parse_threshold
+from calad_runtime.errors import ModelError
 from calad_runtime.model.onnx_file import onnx_path
+from calad_runtime.model.spec import plain
 from calad_runtime.site.settings import Machine
 from calad_runtime.sources.payloads import Payloads
 
@@ -32,15 +34,24 @@ class ModelOnDisk:
     def __init__(self, machine: Machine) -> None:
         self._machine, self._file = machine, str(onnx_path(machine.model))
         self._stamp = stamp_of(self._file)
-        self.first = load_model(machine)
+        # Its file, and not its folder, which is in between two models while one is trained.
+        self.first = load_model(machine, self._file if self._stamp else None)
+        self._names = set(map(plain, self.first.channels))
         self.payloads = Payloads(self.first.channels, self.first.spec.reading, machine.map)
 
     def renew(self) -> Detector | None:
         if (stamp := stamp_of(self._file)) in (None, self._stamp):
             return None
         self._stamp = stamp
-        # Its file, and not its folder, which is in between two models while one is trained.
-        self.payloads.adopt((detector := load_model(self._machine, self._file)).spec)
+        detector = load_model(self._machine, self._file)
+        if not (names := set(map(plain, detector.channels))) & self._names:
+            detector.close()
+            raise ModelError(
+                f"{self._file} has no channel of the model that runs, so that one goes on. "
+                "If it is meant for this machine, restart `watch`."
+            )
+        self._names = names
+        self.payloads.adopt(detector.spec)
         return detector
 
 

@@ -17,11 +17,11 @@ from typing import Any
 from calad_runtime.sources.interface import POLL_S, retry_delays_s
 
 Record = dict[str, Any]
-MOST_WAITING = 10_000  # beyond it, only openings and closings are kept
+MOST_WAITING = 10_000  # beyond it, only openings, rises and closings are kept
 
 
 def must_arrive(record: Record) -> bool:
-    return bool(record["type"].endswith(("_opened", "_closed")))
+    return bool(record["type"].endswith(("_opened", "_raised", "_closed")))
 
 
 def tells_people(record: Record) -> bool:
@@ -48,7 +48,11 @@ class Outlet:
         gather_s: float = 0,
         pause_s: float = 0,
         most: int | None = None,
+        is_urgent: Callable[[Record], bool] = lambda _: False,
+        due_in_s: Callable[[], float] | None = None,
     ) -> None:
+        """An urgent record cuts short the pause after others. A digest waits for `due_in_s`."""
+        self._is_urgent, self.due_in_s = is_urgent, due_in_s
         self.name, self.wants, self._send = name, wants, send
         self._gather_s, self._pause_s, self._most = gather_s, pause_s, most
         self._refused: set[str | None] = set()  # their records wait, and hold up no other's
@@ -81,7 +85,7 @@ class Outlet:
                 patience_s = max(retry_s - time.monotonic(), 0) if self._refused else None
                 self._changed.wait_for(self._next, patience_s)
                 self._refused = self._refused if time.monotonic() < retry_s else set()
-            self.hurry.wait(self._gather_s)
+            self.hurry.wait(self.due_in_s() if self.due_in_s and not self.error else self._gather_s)
             records = self._next()
             try:
                 self._send(records)
@@ -100,7 +104,13 @@ class Outlet:
             self._remove(records)
             if not self._refused:
                 self.error, delays_s = None, retry_delays_s()
-            self.hurry.wait(self._pause_s)
+            self._pause(was_urgent=any(map(self._is_urgent, records)))
+
+    def _pause(self, *, was_urgent: bool) -> None:
+        until_s = time.monotonic() + self._pause_s
+        while time.monotonic() < until_s and not self.hurry.wait(5 * POLL_S):
+            if not was_urgent and any(map(self._is_urgent, self._next())):
+                break
 
     def _next(self) -> list[Record]:
         with self._changed:
@@ -127,8 +137,9 @@ class Outbox:
         """What must be saved, by outlet: the undelivered, and `more`, which is yet to be posted."""
         return {own.name: [*own.owed(machine), *filter(own.wants, more)] for own in self.outlets}
 
-    def count_owed(self, machine: str | None) -> int:
-        return sum(own.owed_counts[machine] for own in self.outlets)
+    def count_owed(self, machine: str | None, *, with_digests: bool = True) -> int:
+        outlets = (own for own in self.outlets if with_digests or not own.due_in_s)
+        return sum(own.owed_counts[machine] for own in outlets)
 
     def resume(self, owed: dict[str, list[Record]]) -> dict[str, int]:
         """What a target that is gone was owed goes to the new ones of its kind, as when its address

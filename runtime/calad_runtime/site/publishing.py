@@ -54,7 +54,7 @@ class Publishing:
         """Its retained state."""
         for broker, topics in self._topics.items():
             if topic := topics.get(watch.machine):
-                state = {"status": watch.status, "open": list(watch.journal.open.values())}
+                state = {"status": watch.status, "open": list(watch.journal.as_told.values())}
                 broker.retain(f"{topic}/state", "" if is_removed else json.dumps(state))
 
     def _publish(self, broker: Broker, records: list[Record]) -> None:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from calad_runtime.errors import CaladError
+from calad_runtime.site.incident import Action
 from calad_runtime.site.journal import Journal
-from calad_runtime.site.keeper import InFile, InMemory, InRecord, Keeper, Store
+from calad_runtime.site.keeper import Keeper
 from calad_runtime.site.models import stamp_of
 from calad_runtime.site.outbox import Outbox
 from calad_runtime.site.record.reader import Reader
-from calad_runtime.site.record.recorder import Found, Recorder, Track
+from calad_runtime.site.record.recorder import Recorder
+from calad_runtime.site.record.track import Track
+from calad_runtime.site.record.upkeep import StateClaims
 from calad_runtime.site.settings import Machine, Settings, read_site
 
 REMOVED, STATE_LOST = "the machine was removed from the site", "its state was lost"
@@ -25,24 +27,30 @@ class Keepers(dict[str | None, Keeper]):
     """One for each machine. That without a name is the site's own, and lists the others' states."""
 
     def __init__(
-        self, settings: Settings, outbox: Outbox, recorder: Recorder | None, *, only_checks: bool
+        self, settings: Settings, outbox: Outbox, recorder: Recorder, *, only_checks: bool
     ) -> None:
         self._outbox, self._recorder, self._only_checks = outbox, recorder, only_checks
         states = [Path(own.state).resolve() for own in settings.machines if own.state]
         state = settings.machines[0].state if settings.machines[0].name is None else None
-        if states and settings.path and not recorder:
+        if states and settings.path and not recorder.file:
             folder = os.path.commonpath([own.parent for own in states])
             state = os.path.join(folder, f".{Path(settings.path).stem}.site")
-        self._action_id, self._silences_s = 0, dict[str | None, float]()
+        self._action_id, self.claims = 0, StateClaims()
+        self._silences: dict[str | None, Action] = {}
         self.site = self.of(None, state)
         self.listed: dict[str | None, str | None] = self.site.facts.setdefault("machines", {})
 
     def of(self, name: str | None, state: str | None) -> Keeper:
         state = state and os.path.abspath(state)
+        file = Path(state) if state and not self._only_checks else None
+        if file:
+            self.claims.claim(file)
         if name not in self:
-            self[name] = Keeper(self._store(name or "", state), self._journal(name))
-        elif name and self.listed.get(name, state) != state:
-            self[name].store = self._store(name, state)
+            journal = Journal(self._outbox.post, self._outbox, name, Track(self._recorder, name))
+            self[name], self._action_id = Keeper(journal, file), 0
+            if name in self._silences:
+                journal.hear(self._silences[name])
+        self[name].file = file if name else self[name].file
         if name:
             self.listed[name] = state
         return self[name]
@@ -51,38 +59,25 @@ class Keepers(dict[str | None, Keeper]):
         """Nothing else would close the events of a machine that is gone, or whose state is."""
         for name in set(self.listed) - names:
             journal = self.of(name, self.listed[name]).journal
-            for record in journal.current():
-                journal.close(record, REMOVED)
+            for line in journal.current():
+                journal.close(line, REMOVED)
             if not any(journal.to_json()["owed"].values()):
                 del self.listed[name]
-        is_whole = self._recorder and self._recorder.flush()
-        for record in (is_whole and self._read(Reader.open_events)) or ():
-            journal = self.of(name := record.get("machine"), self.listed.get(name)).journal
-            if record["id"] not in journal.open:
-                journal.close(record, REMOVED if name and name not in names else STATE_LOST)
+        stored = self._recorder.read(Reader.open_events) if self._recorder.flush() else None
+        for line in stored or ():
+            journal = self.of(name := line.get("machine"), self.listed.get(name)).journal
+            if line["id"] not in journal.open:
+                journal.close(line, REMOVED if name and name not in names else STATE_LOST)
         self.site.save_or_say()
 
-    def take_silences(self) -> None:
-        for action in self._read(lambda own: own.actions_after(self._action_id)) or ():
-            self._action_id = action.id
+    def hear_people(self) -> None:
+        """What they did is in the record."""
+        for action in self._recorder.read(lambda own: own.actions_after(self._action_id)) or ():
+            self._action_id, name = action.id, action.machine or None
             if action.action == "silenced":
-                self._silences_s[action.machine or None] = action.detail["until_s"]
-        for name in self._silences_s.keys() & self.keys():
-            self[name].journal.silenced_until_s = self._silences_s[name]
-
-    def _read(self, question: Callable[[Reader], Found]) -> Found | None:
-        return self._recorder.read(question) if self._recorder else None
-
-    def _journal(self, name: str | None) -> Journal:
-        track = Track(self._recorder, name) if self._recorder else None
-        journal = Journal(self._outbox.post, self._outbox, name, track)
-        journal.silenced_until_s = self._silences_s.get(name, 0)
-        return journal
-
-    def _store(self, name: str, state: str | None) -> Store:
-        if state and not self._only_checks:
-            return InFile(Path(state))
-        return InRecord(self._recorder, name) if self._recorder else InMemory()
+                self._silences[name] = action
+            if name in self:
+                self[name].journal.hear(action)
 
 
 class SiteFile:

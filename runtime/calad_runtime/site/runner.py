@@ -16,12 +16,11 @@ from calad_runtime.site.faults import Faults
 from calad_runtime.site.health import say_blind
 from calad_runtime.site.keeper import Keeper
 from calad_runtime.site.models import ModelOnDisk
-from calad_runtime.site.notify import notify_outlet
+from calad_runtime.site.notify import notify_outlets
 from calad_runtime.site.outbox import Outbox, output_outlet
 from calad_runtime.site.record.recorder import Recorder
 from calad_runtime.site.roster import Keepers, SiteFile
 from calad_runtime.site.settings import Machine, Settings
-from calad_runtime.site.teller import NO_SCORES, close_alarms
 from calad_runtime.site.watch import Watch
 from calad_runtime.sources.interface import POLL_S, retry_delays_s
 from calad_runtime.sources.lines import StandardInput
@@ -38,11 +37,12 @@ class Site:
         self.settings = settings
         self._is_alone = settings.machines[0].name is None
         events = Path(settings.events) if settings.events and not only_checks else None
-        self.outbox = Outbox([output_outlet(events), *map(notify_outlet, settings.notify)])
+        self.outbox = Outbox([output_outlet(events), *notify_outlets(settings.notify)])
         self._sources = Sources(settings, self.outbox)
-        self.recorder = None
         if settings.record and not only_checks:
             self.recorder = Recorder(Path(settings.record), int(settings.record_gb * 1e9))
+        else:
+            self.recorder = Recorder(None)
         self.stop, self.saves_soon = threading.Event(), False
         self.machines = {own.name: own for own in settings.machines}
         self.watches: dict[str | None, Watch] = {}
@@ -54,8 +54,9 @@ class Site:
         for machine in settings.machines:
             self._sources.prepare(machine)
         self.keepers = Keepers(settings, self.outbox, self.recorder, only_checks=only_checks)
-        self.faults = Faults(self.keepers.site.journal)
-        self.keepers.take_silences()
+        self._sources.sessions = self.keepers.site.facts.setdefault("sessions", {})
+        self.faults = Faults(self.keepers.site.journal, self.recorder.file)
+        self.keepers.hear_people()
         for machine in settings.machines:
             self._open(machine)
 
@@ -63,6 +64,7 @@ class Site:
         try:
             self.keepers.close_orphans(set(self.machines))
             self._start(list(self.watches.values()))
+            self.keepers.hear_people()
             self._loop()
             for broker in self._sources.brokers.values():
                 broker.is_taking = False  # what comes from now on stays with the broker
@@ -80,10 +82,9 @@ class Site:
         while not self.stop.is_set() and not self._has_ended():
             counts = {own: len(own.unacknowledged) for own in self._sources.brokers.values()}
             is_behind = self._score_ready()
-            if self.recorder and (any(counts.values()) or self.recorder.is_due):
-                self.recorder.flush()
-            for broker, count in counts.items():
-                broker.acknowledge(count)
+            if (any(counts.values()) or self.recorder.is_due) and self._has_stored():
+                for broker, count in counts.items():
+                    broker.acknowledge(count)
             self.outbox.check()
             if (now_s := time.monotonic()) - turned_s > POLL_S:
                 self._take_turns(round(TENDED_PER_S * min(now_s - turned_s, 1)))
@@ -93,6 +94,11 @@ class Site:
                 self._tend()
             if not is_behind:
                 time.sleep(GATHER_S)
+
+    def _has_stored(self) -> bool:
+        """A record in memory promises nothing, so no message waits for it."""
+        is_needed = self.recorder.file or self.recorder.is_due
+        return not is_needed or self.recorder.flush()
 
     def _has_ended(self) -> bool:
         return not self.unopened and all(own.has_ended for own in self.watches.values())
@@ -174,6 +180,8 @@ class Site:
             if isinstance(watch.source, Mqtt):
                 watch.source.attach(watch.inbox)
         self._each(Watch.start, watches)
+        if watches and self._sources.sessions:
+            self.keepers.site.save_or_say()
         for broker in self._sources.brokers.values():
             broker.start()
 
@@ -200,17 +208,18 @@ class Site:
                 keeper.save_or_say(syncs=False)  # so it knows whether an id would last
                 journal.say("error", detail=why)
             say_blind(journal, why)
-            close_alarms(journal, NO_SCORES)
-        self.keepers.take_silences()
+            journal.suspend()
+        self.keepers.hear_people()
+        if news := self.recorder.mend_if_gone():
+            self.faults.mention("record", news)
         self._tell_faults()
         for name, keeper in self.keepers.items():
             if name not in self.watches:
                 keeper.journal.speak_up()
                 keeper.send()
-                if keeper.error or (keeper.owes and not self.outbox.count_owed(name)):
+                if keeper.error or self.outbox.count_owed(name) < keeper.owed_count:
                     keeper.save_or_say()
-        if self.recorder:
-            self.recorder.flush()
+        self.recorder.flush()
 
     def _change_to(self, machines: dict[str | None, Machine]) -> None:
         """A machine whose settings have changed goes on from its state."""
@@ -245,7 +254,7 @@ class Site:
         for name, watch in self.watches.items():
             if watch.undelivered:
                 deliveries[f"score of {name or 'the machine'}"] = watch.undelivered
-        if self.recorder and self.recorder.error:
+        if self.recorder.error:
             lost = self.recorder.lost_rows
             files["record"] = self.recorder.error + f"; {lost:,} rows are lost" * bool(lost)
         if self._file and self._file.error:
@@ -264,10 +273,10 @@ class Site:
             keeper.send()
         self.outbox.flush(FAREWELL_S, waits_for_output=lambda: not self.stop.is_set())
         self._save_all()
-        if self.recorder:
-            self.recorder.close()
+        self.recorder.close()
+        self.keepers.claims.close()
         for broker in self._sources.brokers.values():
-            if not broker.is_taking:
+            if not (broker.is_taking or self.recorder.error):
                 broker.acknowledge(len(broker.unacknowledged))
             broker.close()
         for watch in self.watches.values():

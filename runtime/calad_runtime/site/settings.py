@@ -11,56 +11,79 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from calad_runtime.backends.choice import BACKENDS
 from calad_runtime.errors import InputError
 from calad_runtime.sources.interface import import_extra
 
 PLACEHOLDER = "{machine}"
 NUMBER = (int, float)
 KINDS: dict[str, Any] = {
-    **dict.fromkeys(("sensitivity", "false_alarms", "silent_after", "record_gb"), NUMBER),
-    **dict.fromkeys(("queue", "history", "metrics", "gpu"), int),
-    "threshold": (str, *NUMBER),
-    "stamp": bool,
-    "map": dict,
-    "notify": (str, list),
-    "machine": list,
+    "float": NUMBER,
+    "int": int,
+    "bool": bool,
+    "dict": dict,
+    "list": list,
+    "str": str,
 }
-SITE_KEYS = (
-    *("machine", "notify", "events", "metrics", "metrics_host", "will"),
-    *("record", "record_gb", "token_file"),
-)
-PATHS = (
-    *("model", "state", "password_file", "ca_file", "cert_file", "key_file"),
-    *("events", "record", "token_file"),
-)
 LEAST_RECORD_GB = 0.001
+SENSITIVITY_HELP = "2 alarms somewhat more, 0.5 much less. Needs no retraining."
+THRESHOLD_HELP = (
+    "auto lets thresholds and limits learn, within bounds; fixed keeps them; or a number."
+)
+FALSE_ALARMS_HELP = "The false alarms a month that you can live with. Default: as at training."
+BACKEND_HELP = "auto takes a GPU only for large input. One that is named never falls back."
+GPU_HELP = "Which GPU, among those that CUDA shows. Default: 0."
+
+
+def option(default: Any, metavar: str | None, help: str) -> Any:
+    """A key of a site's file, and the flag of `watch` by the same name."""
+    metadata = {"metavar": metavar, "help": help}
+    if callable(default):
+        return field(default_factory=default, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Machine:
-    """The options of `watch`, by the same names."""
-
     model: str
     source: str
     name: str | None = None
-    state: str | None = None
-    map: dict[str, str] = field(default_factory=dict)
-    publish: str | None = None
-    values: str = "auto"
-    sensitivity: float | None = None
-    threshold: str | float | None = None
-    false_alarms: float | None = None
-    backend: str = "auto"
-    gpu: int = 0
-    silent_after: float | None = None
-    queue: int = 100_000
     history: int = 1024
-    stamp: bool = False
     username: str | None = None
-    password_file: str | None = None
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
+    state: str | None = option(
+        None,
+        "FILE",
+        "Resume from this file; save to it every minute, at each event and at the end.",
+    )
+    map: dict[str, str] = option(dict, "CHANNEL=NAME", "A channel's name in the source.")
+    publish: str | None = option(
+        None,
+        "TOPIC",
+        "Send events to this MQTT topic; or to Yamcs, with the score in this parameter.",
+    )
+    values: str = option("auto", "auto|changes|periodic", "Whether a value stands until the next.")
+    sensitivity: float | None = option(None, None, SENSITIVITY_HELP)
+    threshold: str | float | None = option(None, None, THRESHOLD_HELP)
+    false_alarms: float | None = option(None, "PER_MONTH", FALSE_ALARMS_HELP)
+    backend: str = option("auto", "|".join(["auto", *reversed(BACKENDS)]), BACKEND_HELP)
+    gpu: int = option(0, "N", GPU_HELP)
+    silent_after: float | None = option(
+        None,
+        "SECONDS",
+        "Report silence after this. Default: 5 periods or its usual pause, at least 30.",
+    )
+    queue: int = option(
+        100_000, "MESSAGES", "Beyond this many waiting, the oldest are dropped. Default: 100,000."
+    )
+    stamp: bool = option(False, None, "Use the time of arrival, not that in the messages.")
+    password_file: str | None = option(
+        None, "FILE", "Else CALAD_PASSWORD. The user's name is in CALAD_USERNAME."
+    )
+    ca_file: str | None = option(
+        None, "FILE", "The broker's authority, or the OPC UA server's certificate."
+    )
+    cert_file: str | None = option(None, "FILE", "Our certificate.")
+    key_file: str | None = option(None, "FILE", "Its private key.")
 
     def __post_init__(self) -> None:
         if self.queue < 1 or self.history < 0:
@@ -75,19 +98,41 @@ class Machine:
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     machines: list[Machine]
-    notify: list[str] = field(default_factory=list)
-    events: str | None = None
-    metrics: int | None = None
-    metrics_host: str = "127.0.0.1"
+    notify: list[str] = option(
+        list,
+        "ADDRESS",
+        "An Apprise address, perhaps after high=, medium= or digest=. Or set CALAD_NOTIFY.",
+    )
+    events: str | None = option(
+        None, "FILE", "Append the events here, in place of standard output."
+    )
+    metrics: int | None = option(None, "PORT", "Serve Prometheus metrics, and a page at /status.")
+    metrics_host: str = option("127.0.0.1", "ADDRESS", "Default: loopback.")
+    page_host: list[str] = option(list, "NAME", "A further name by which people reach the page.")
+    record: str | None = option(
+        None, "FILE", "Keep events, rows and state in this SQLite file. Default: in memory."
+    )
+    record_gb: float = option(2.0, "GB", "The record's size. Default: 2.")
+    token_file: str | None = option(
+        None, "FILE", "Else CALAD_TOKEN. Without a token, the page is read-only."
+    )
     will: str = "calad/state"
-    record: str | None = None
-    record_gb: float = 2.0
-    token_file: str | None = None
     path: str | None = None  # of the site's file
 
     def __post_init__(self) -> None:
         if not LEAST_RECORD_GB <= self.record_gb <= 1e6:
             raise InputError(f"record_gb is {self.record_gb}. Give at least {LEAST_RECORD_GB}.")
+
+
+KEYS = {own.name: own for own in (*fields(Machine), *fields(Settings)[1:-1])}
+SITE_KEYS = ("machine", *(own.name for own in fields(Settings)[1:-1]))
+PATHS = ("model", *(key for key, own in KEYS.items() if own.metadata.get("metavar") == "FILE"))
+
+
+def kinds_of(key: str) -> list[str]:
+    """The names of the types that its value can have, the plainest first."""
+    written = str(KEYS[key].type) if key in KEYS else "list"
+    return [own.partition("[")[0] for own in written.split(" | ") if own != "None"]
 
 
 def read_site(path: Path) -> Settings:
@@ -125,13 +170,7 @@ def read_site(path: Path) -> Settings:
                     f"{path}: {count} machines have the {key} {value!r}. Give each its own; "
                     f"{PLACEHOLDER} helps."
                 )
-    notify = site.pop("notify", [])
-    return Settings(
-        machines=machines,
-        path=str(path),
-        notify=[notify] if isinstance(notify, str) else list(map(str, notify)),
-        **site,
-    )
+    return Settings(machines=machines, path=str(path), **site)
 
 
 def _checked(entry: Any, keys: list[str], path: Path, where: str) -> dict[str, Any]:
@@ -144,10 +183,11 @@ def _checked(entry: Any, keys: list[str], path: Path, where: str) -> dict[str, A
                 f"{where}: there is no key {key!r}. "
                 + (f"Is it {close[0]!r}?" if close else f"The keys are: {', '.join(keys)}.")
             )
-        is_mapping_of_text = not isinstance(value, dict) or all(
-            isinstance(own, str) for own in value.values()
-        )
-        if not isinstance(value, KINDS.get(key, str)) or not is_mapping_of_text:
+        if isinstance(value, str) and key in KEYS and kinds_of(key) == ["list"]:
+            value = entry[key] = [value]
+        parts = value.values() if isinstance(value, dict) else value if type(value) is list else ()
+        holds_text = key not in KEYS or all(isinstance(own, str) for own in parts)
+        if not (holds_text and any(isinstance(value, KINDS[own]) for own in kinds_of(key))):
             raise InputError(
                 f"{where}: {key} cannot be a {type(value).__name__} like this. See docs/live.md."
             )

@@ -7,27 +7,26 @@ import queue
 import sys
 import threading
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
 from calad_runtime.engines.result import Result
 from calad_runtime.errors import CaladError, InputError, ModelError
-from calad_runtime.site.catch_up import catch_up, replay, warm_up
+from calad_runtime.site.catch_up import catch_up, packed, unpacked, warm_up
 from calad_runtime.site.health import UNTIMED, Losses, Sight
+from calad_runtime.site.incident import rank_of
 from calad_runtime.site.journal import Journal
-from calad_runtime.site.keeper import InFile, InMemory, Keeper
+from calad_runtime.site.keeper import Keeper
 from calad_runtime.site.outbox import Outbox
-from calad_runtime.site.teller import REPLACED, Teller
+from calad_runtime.site.scoring import Scoring
+from calad_runtime.sources.files import GrowingFile
 from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice, Source
-from calad_runtime.sources.lines import GrowingFile
 from calad_runtime.sources.rows import Rows
 from calad_runtime.sources.timeline import Row
 
@@ -35,7 +34,8 @@ BATCH_MESSAGES = 512
 SAVE_EVERY_S = 60
 LOOK_EVERY_S = 1
 MOST_UNREAD = 100  # lines, before a file that has given no value is an error
-RECENT_SCORES = 90
+REPLACED = "the model was replaced"
+SLOWER = "Rows come more slowly than in training, so only larger faults show."
 
 
 class Watch:
@@ -64,14 +64,11 @@ class Watch:
         self._stamp, self._renew, self._model = stamp, renew, model
         self._outbox, self._history_rows = outbox or Outbox(), history_rows
         self._is_network = getattr(source, "is_network", False)
-        self.keeper = keeper or Keeper(
-            InFile(state) if state else InMemory(), Journal(write, self._outbox, machine)
-        )
+        self.keeper = keeper or Keeper(Journal(write, self._outbox, machine), state)
         self.journal, self.inbox = self.keeper.journal, Inbox(queue_size)
-        self.sight = Sight(
-            self.journal, silent_after_s or max(30, 5 * (detector.spec.period_s or 0))
-        )
-        self.recent: deque[float] = deque(maxlen=RECENT_SCORES)  # scores over their thresholds
+        self._track, self._has_unscored, spec = self.journal.track, False, detector.spec
+        usual_s = max(30, 5 * (spec.period_s or 0), spec.usual_pause_s or 0)
+        self.sight = Sight(self.journal, silent_after_s or usual_s)
         self._counts: Counter[str] = Counter()
         self._score_now, self._threshold_now = math.nan, float(detector.rule.base)
         self._looked_s, self._complaint = time.monotonic(), ""
@@ -95,6 +92,10 @@ class Watch:
     def has_ended(self) -> bool:
         return self.inbox.stop.is_set() and self.inbox.queue.empty()
 
+    @property
+    def _late_rows(self) -> int:
+        return self.stream.late_rows + self._rows.timeline.strays + self._scoring.unplaced_rows
+
     def run(self) -> None:
         """Until the source ends or `inbox.stop` is set. What has arrived is still scored."""
         self.start()
@@ -111,12 +112,17 @@ class Watch:
             self.keeper.save_or_say(syncs=False)
         else:
             self.save()  # a state that cannot be written should show now
-        threading.Thread(target=self._read_source, daemon=True).start()
+        if isinstance(self.source, GrowingFile):
+            self.source.start(self.inbox, self.keeper.facts.get("source"))
+        elif not getattr(self.source, "is_attached", False):
+            threading.Thread(target=self._read_source, daemon=True).start()
 
     def step(self, wait_s: float = 0) -> bool:
         """Returns whether more is waiting."""
         is_behind = self.take(wait_s)
         self.tend()
+        if self._track.recorder.is_due:
+            self._track.recorder.flush()
         return is_behind
 
     def take(self, wait_s: float = 0) -> bool:
@@ -130,37 +136,43 @@ class Watch:
                         raise item
                     rows += self._notice(item) if isinstance(item, Notice) else self._accept(item)
         finally:
-            self._score(rows)
+            self._scoring.add(rows)
+            self._keep_unscored()
             self.keeper.send()
         return not waiting.empty()
 
     def tend(self) -> None:
         """What must be done although nothing has come."""
         if self.inbox.queue.empty():
-            self._score(self._rows.overdue())
+            self._scoring.add(self._rows.overdue())
+        self._scoring.go_on()
+        if self._has_unscored:
+            self._keep_unscored()
         if self._rows.ticks_on:
             self.sight.hear()
         self.sight.listen()
-        if self.sight.why_blind and self.journal.open:
-            self._teller.suspend()
+        if self.sight.why_blind and self.journal.alarms():
+            self.journal.update()
+            self.journal.suspend()
         self._complain()
         if not self._is_network:  # there, other topics may just come first
             self._refuse_if_unread(MOST_UNREAD)
         if (now_s := time.monotonic()) - self._looked_s > LOOK_EVERY_S:
             self._looked_s = now_s
             self._look_at_files()
-            self._teller.update()
+            self.journal.update()
             self.journal.speak_up()
-            is_delivered = self.keeper.owes and not self._outbox.count_owed(self.machine)
+            if self.journal.is_news("rate", is_slower := self.stream.is_slower, False):
+                self.journal.say("rate_changed", detail=SLOWER if is_slower else "It is as usual.")
+            is_delivered = self._outbox.count_owed(self.machine) < self.keeper.owed_count
             if is_delivered or now_s - self.keeper.saved_s > SAVE_EVERY_S:
                 self.keeper.save_or_say(syncs=False)
         self.keeper.send()
 
     def finish(self) -> None:
-        self._score(self._rows.take())
+        self._score_all()
         self._complain(is_last=True)
-        self._teller.update()
-        self._teller.say_still_open()
+        self.journal.say_still_open()
         self.keeper.send()
         self._refuse_if_unread(1)
 
@@ -171,7 +183,7 @@ class Watch:
         if self.journal.is_news("error", self.sight.failure):
             self.journal.say("error", detail=self.sight.failure)
         self.sight.tell()
-        self._teller.suspend()
+        self.journal.suspend()
         self.keeper.save_or_say()
         self.journal.send(lambda: None)
 
@@ -187,8 +199,9 @@ class Watch:
             "malformed_total": self._counts["malformed"],
             "bad_cells_total": self._rows.bad_cells,
             "dropped_total": self.inbox.dropped,
-            "late_rows_total": self.stream.late_rows + timeline.strays,
-            "repeated_rows_total": self.stream.repeated_rows,
+            "late_rows_total": self._late_rows,
+            "filled_rows_total": self._scoring.filled_rows,
+            "repeated_rows_total": self.stream.repeated_rows + timeline.repeats,
             "gaps_total": timeline.gaps.total,
             "clock_jumps_total": timeline.jumps.total,
             "score": self._score_now,
@@ -196,38 +209,42 @@ class Watch:
             "stale_channels": len(self.sight.stale),
             "alarm": "anomaly" in kinds and self.stream.is_alarming,
             "conditions": kinds.count("condition"),
+            "priority": max(map(rank_of, self.journal.alarms()), default=-1) + 1,
             "silent": self.sight.is_silent,
             "silenced": self.journal.is_silenced,
             "blind": self.status in ("blind", "warming_up"),
-            "undelivered": self._outbox.count_owed(self.machine),
+            "undelivered": self._outbox.count_owed(self.machine, with_digests=False),
         }
         return {name: float(value) for name, value in found.items()}
 
     def _begin(self) -> None:
-        self.stream = self.keeper.stream = self.detector.stream(history_rows=self._history_rows)
-        self._teller = Teller(self.journal, self.detector, self.stream)
         self._rows = Rows(
             self.detector, repeats_values=self.source.repeats_values, is_network=self._is_network
         )
         self._losses = Losses(self.journal)
-        if self.journal.track:
-            self.journal.track.follow(self.detector, self._model)
+        self._start_scoring()
+
+    def _start_scoring(self) -> None:
+        self._scoring = Scoring(self.detector, self.keeper, self._history_rows, self._show)
+        self.stream, self._rows.timeline.judge = self._scoring.stream, self._scoring.judge
+        self._track.follow(self.detector, self._model)
 
     def _resume(self) -> None:
-        track, facts = self.journal.track, self.keeper.facts
+        track, facts = self._track, self.keeper.facts
         try:
             has_state = self.keeper.restore(self.stream)
         except ModelError as error:
             return self._start_afresh(str(error).partition(". ")[0])
-        if track and not (has_state and "first_row" in facts):
+        if not (has_state and "first_row" in facts):
             facts["first_row"] = track.next_row()
-        if track:
-            track.first_row = facts["first_row"]
-        if track and isinstance(self.source, GrowingFile):
+        track.first_row = facts["first_row"]
+        if isinstance(self.source, GrowingFile):
             track.forget_from(track.first_row + self.stream.rows)
-        elif track:
+        else:
             for result in catch_up(self.stream, self.detector, track):
-                self._teller.tell(result)
+                self.journal.tell(result)
+            self._rows.resume(rows := unpacked(track.blob("unscored"), self.detector))
+            self._has_unscored = bool(rows)
         return self._go_on()
 
     def _start_afresh(
@@ -236,17 +253,14 @@ class Watch:
         """A new stream, which first sees the latest rows, and so can take over what is open."""
         kept_as = ""
         with suppress(OSError):
-            kept_as = self.keeper.store.set_aside()
+            kept_as = self.keeper.set_aside()
         detail = f"{why}. The stream starts afresh."
         self.journal.say("state_set_aside", detail=detail, kept_as=kept_as)
         self._begin()
-        self.keeper.facts.pop("first_row", None)
-        if track := self.journal.track:
-            warm_up(self.stream, self.detector, track, self.journal.current())
-            self.keeper.facts["first_row"] = track.first_row
-        elif remembered:
-            list(replay(self.stream, self.detector, *remembered))
-        self._teller.inherit(REPLACED if "model" in why else "the stream starts afresh")
+        self._scoring.forget_checkpoints()
+        warm_up(self.stream, self.detector, self._track, self.journal.current(), remembered)
+        self.keeper.facts["first_row"] = self._track.first_row
+        self.journal.take_over(REPLACED if "model" in why else "the stream starts afresh")
         self._go_on()
 
     def _go_on(self) -> None:
@@ -292,28 +306,20 @@ class Watch:
                     print(f"Not connected yet, and trying on: {detail}", file=sys.stderr)
         return self._rows.lose_link() if kind == "disconnected" else []
 
-    def _score(self, rows: list[Row]) -> None:
-        stream, track = self.stream, self.journal.track
-        for block in _blocks(rows):
-            if block[0].follows_jump:
-                stream.restart_clock()
-                self.keeper.facts["jumped_to_s"] = block[0].time_s
-            values = np.array([row.values for row in block])
-            times_s = None if block[0].time_s is None else np.array([row.time_s for row in block])
-            if len(block) == 1:
-                result = stream.push(block[0].values, block[0].time_s)
-            else:
-                result = stream.push(values, times_s)
-            ratios = result.score / result.threshold
-            self.recent.extend(ratios[-RECENT_SCORES:].tolist())
-            if track:
-                track.add_rows(stream.rows - len(block), times_s, ratios, values)
-            if block[-1].bookmark:
-                self.keeper.facts["source"] = block[-1].bookmark
-            self._report(result)
+    def _score_all(self) -> None:
+        self._scoring.add(self._rows.take())
+        self._scoring.go_on(insists=True)
+        self._keep_unscored()
+        self.journal.update()
 
-    def _report(self, result: Result) -> None:
-        self._teller.tell(result)
+    def _keep_unscored(self) -> None:
+        """A broker is told that we have a message, so its values must be in the record."""
+        rows = [*self._scoring.waiting, *self._rows.unscored()] if self._is_network else []
+        if (rows or self._has_unscored) and self._track.recorder.file:
+            self._track.put("unscored", packed(rows, self.detector))
+            self._has_unscored = bool(rows)
+
+    def _show(self, result: Result) -> None:
         for event in result.opened:
             self._counts[event.kind] += 1
         self._score_now, self._threshold_now = float(result.score[-1]), float(result.threshold[-1])
@@ -335,15 +341,13 @@ class Watch:
                 self.journal.say("file_error", detail=str(error))
 
     def _take_up(self, detector: Detector) -> None:
-        self._score(self._rows.take())
-        self._teller.update()
+        self._score_all()
         self.keeper.save_or_say()
         old, before, self.detector = self.detector, self.stream, detector
         self.journal.say("model_replaced", model=detector.source[:12])
         if old.source == detector.source:
-            self.stream = self.keeper.stream = detector.stream(history_rows=self._history_rows)
+            self._start_scoring()
             self.stream.take_over(before)
-            self._teller = Teller(self.journal, detector, self.stream)
         else:
             is_alike = old.channels == detector.channels
             rows, remembered = self._rows, before.remembered() if is_alike else None
@@ -363,17 +367,7 @@ class Watch:
         tell("dropped", self.inbox.dropped, is_last=is_last)
         tell("bad_cells", rows.bad_cells, is_last=is_last)
         tell("untimed", min(rows.folded, 1), is_last=is_last, detail=UNTIMED)
-        tell("late", self.stream.late_rows + rows.timeline.strays, is_last=is_last)
+        tell("late", self._late_rows, is_last=is_last)
+        tell("filled", self._scoring.filled_rows, is_last=is_last)
         self._losses.tell_span("gap", rows.timeline.gaps, is_last=is_last)
         self._losses.tell_span("clock_jump", rows.timeline.jumps, is_last=is_last)
-
-
-def _blocks(rows: list[Row]) -> Iterator[list[Row]]:
-    """Rows that can be pushed together: on one clock, or all without a time."""
-    first = 0
-    for place, row in enumerate(rows):
-        if place and (row.follows_jump or (row.time_s is None) != (rows[first].time_s is None)):
-            yield rows[first:place]
-            first = place
-    if rows:
-        yield rows[first:]

@@ -48,7 +48,8 @@ class Denied(PermissionError):
 class Broker:
     """With a `session`, the broker keeps messages for us while we are away.
 
-    With `holds_back`, a message is acknowledged only by `acknowledge`.
+    With `holds_back`, a message is acknowledged only by `acknowledge`. The caller stores `kept`,
+    so that the session is found again from another host, and loses filters that are gone.
     """
 
     def __init__(
@@ -59,12 +60,14 @@ class Broker:
         will_topic: str | None = None,
         session: str | None = None,
         holds_back: bool = False,
+        kept: dict[str, Any] | None = None,
     ) -> None:
         self._paho = import_extra("paho.mqtt.client", "paho-mqtt")
         self._address, self._access = urlsplit(url.partition("#")[0]), access
         self._will_topic, self._holds_back = will_topic, holds_back
         digest = hashlib.sha256(f"{socket.gethostname()} {session}".encode()).hexdigest()
-        self._name = f"calad-{digest[:16]}" if session else ""
+        self._kept = {} if kept is None else kept
+        self._name = self._kept.setdefault("client", f"calad-{digest[:16]}") if session else ""
         self._lock, self._closing = threading.RLock(), threading.Event()
         self._has_tried, self._why_away = threading.Event(), "no connection"
         self._thread: threading.Thread | None = None
@@ -90,6 +93,7 @@ class Broker:
                 (inbox, take),
             ]
             self._takers_of = {}
+            self._kept["filters"] = sorted({topic, *self._kept.get("filters", ())})
             if self._client.is_connected():
                 self._subscribe(topic)
 
@@ -237,6 +241,8 @@ class Broker:
             with self._lock:
                 for topic in self._routes:
                     self._subscribe(topic)
+                for topic in set(self._kept.get("filters", ())) - set(self._routes):
+                    client.unsubscribe(topic)
             for topic, text in list(self._retained.items()):
                 client.publish(topic, text, qos=1, retain=True)
             self._has_tried.set()

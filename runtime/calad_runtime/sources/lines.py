@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import csv
-import glob
+import importlib
 import itertools
 import json
-import os
 import re
 import sys
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import IO, Any
 
 from calad_runtime.errors import InputError
@@ -20,7 +16,7 @@ from calad_runtime.model.inputs import NO_VALUE
 from calad_runtime.model.limits import MOST_LINE_BYTES
 from calad_runtime.model.spec import column_order, plain, told_apart
 from calad_runtime.sources.dialect import plain_number
-from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice
+from calad_runtime.sources.interface import Inbox, Message, Notice
 from calad_runtime.sources.payloads import NAME_KEYS, VALUE_KEYS, Payloads
 from calad_runtime.sources.stamps import SPACED_CELL
 from calad_runtime.sources.units import with_unit
@@ -187,80 +183,7 @@ class StandardInput:
         inbox.put(Notice("ended"))
 
 
-class GrowingFile:
-    """Read from its start, or from the bookmark, and followed through rotation and truncation.
-
-    A bookmark is the file's inode, the offset, the last line's length and checksum, and the header.
-    """
-
-    repeats_values = False
-
-    def __init__(self, path: Path, channels: Sequence[str] | Payloads) -> None:
-        if not path.is_file():
-            raise InputError(
-                f"There is no file at {path}. A source is -, a file, or an address such as mqtt://..."
-            )
-        self._path, self._parser = path, LineParser(channels)
-        self._place: list[Any] = [0, 0]
-
-    def run(self, inbox: Inbox, bookmark: Any) -> None:
-        self._place = list(bookmark or [0, 0])
-        path = self._path
-        if bookmark:  # it may have been rotated meanwhile
-            like = [path, *path.parent.glob(f"{glob.escape(path.stem)}*")]
-            path = next(
-                (own for own in like if own.is_file() and own.stat().st_ino == bookmark[0]), path
-            )
-            if len(bookmark) > 4:
-                self._parser.items(bookmark[4].encode())
-            else:
-                with path.open("rb") as file:
-                    self._parser.items(next(filter(bytes.strip, read_lines(file)), b""))
-        while not inbox.stop.is_set():
-            try:
-                with path.open("rb") as file:
-                    self._follow(file, inbox)
-            except FileNotFoundError:  # in the middle of a rotation
-                inbox.stop.wait(POLL_S)
-            path = self._path
-
-    def _follow(self, file: IO[bytes], inbox: Inbox) -> None:
-        inode = os.fstat(file.fileno()).st_ino
-        while not inbox.stop.is_set():
-            is_replaced = self._has_successor(inode)  # first, so the old one is read to its end
-            offset = self._place[1] if self._is_unchanged(file, inode) else 0
-            self._place = self._place if offset else [inode, 0]
-            file.seek(0, os.SEEK_END)  # drops what is buffered
-            file.seek(offset)
-            for line in read_lines(file):
-                if not (line.endswith(b"\n") or is_replaced) or inbox.stop.is_set():
-                    break
-                kept = line if len(line) <= MOST_LINE_BYTES else b""
-                self._place = [
-                    inode,
-                    file.tell(),
-                    len(kept),
-                    zlib.crc32(kept),
-                    self._parser.header_line,
-                ]
-                for item in self._parser.items(line, self._place):
-                    inbox.put(item)
-            if is_replaced:
-                return
-            inbox.stop.wait(POLL_S)
-
-    def _has_successor(self, inode: int) -> bool:
-        """A logger writes on to a renamed file, until it starts the new one."""
-        with suppress(FileNotFoundError):
-            now = self._path.stat()
-            return now.st_ino != inode and now.st_size > 0
-        return False
-
-    def _is_unchanged(self, file: IO[bytes], inode: int) -> bool:
-        """Whether the last line that was read still ends where it did."""
-        known, offset, length, checksum = [*self._place, 0, 0][:4]
-        if known != inode or os.fstat(file.fileno()).st_size < offset:
-            return False
-        file.seek(0, os.SEEK_END)
-        file.seek(offset - length)
-        return bool(zlib.crc32(file.read(length)) == checksum)
+def __getattr__(name: str) -> Any:
+    if name == "GrowingFile":  # it was released here
+        return importlib.import_module("calad_runtime.sources.files").GrowingFile
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -29,7 +29,7 @@ def topic_of(url: str) -> str:
 
 
 class Mqtt:
-    is_network = True
+    is_network, is_attached = True, False
     repeats_values: bool | None = None
 
     def __init__(
@@ -47,7 +47,7 @@ class Mqtt:
         self.broker, self._is_alone = broker or Broker(url, access), broker is None
 
     def attach(self, inbox: Inbox) -> None:
-        self._inbox = inbox
+        self._inbox, self.is_attached = inbox, True
         self.broker.route(self._topic, inbox, self._take)
 
     def detach(self) -> None:

@@ -63,7 +63,8 @@ class Rows:
             raise ValueError(f"{time_s:g} s is out of range as a time")
         if message.age == "retained":
             return self._let_stand(values, given)
-        if message.age == "repeat" and self.timeline.has_passed(time_s):
+        is_passed = message.age == "repeat" and self.timeline.has_passed(time_s)
+        if is_passed and self.timeline.judge(Row(values, given, time_s)) != "fills":
             return []
         if self._repeats is None and not message.single:
             self._stands &= ~given
@@ -133,6 +134,10 @@ class Rows:
     def _go_on(self, admitted: list[Row]) -> list[Row]:
         rows = []
         for row in admitted:
+            if row.is_late:
+                row.stands = self._stands.copy() if self._stands.any() else None
+                rows.append(row)
+                continue
             self._last = self._last if (stands := np.count_nonzero(self._stands)) else None
             for own in self._with_standing(row) if stands else [row]:
                 self.timeline.note(own)
@@ -158,6 +163,13 @@ class Rows:
             self._stands | stands,
         )
         return []
+
+    def unscored(self) -> list[Row]:
+        """Those that wait for more channels, or for others to agree with their clock."""
+        return [*self.timeline.held, *self._pending]
+
+    def resume(self, rows: list[Row]) -> None:
+        self._pending = rows + self._pending
 
     def take_over(self, other: Rows) -> None:
         """For a new model of the same channels: what stood still stands."""

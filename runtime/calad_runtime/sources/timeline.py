@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from calad_runtime.model.spec import Spec
 AGREEING_ROWS = 3  # fewer with a wild time are strays; so many are a clock that has jumped
 GAP_INTERVALS = 2.5
 REACH_WITHOUT_CLOCK_S = 3600.0
+Verdict = Literal["fills", "repeats"] | None  # a gap; a row that has been scored; or neither
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Row:
     bookmark: Any = None
     is_snapshot: bool = False  # what stood when we connected; it may be old
     follows_jump: bool = False
+    is_late: bool = False  # it fills a gap before the newest row
+    stands: Flags | None = None  # of a late row: the channels that keep the values from before it
 
 
 @dataclass
@@ -57,9 +61,10 @@ class Timeline:
         self._period_s, self._reach_s = spec.period_s or math.inf, reach_s(spec)
         self._usual_s = self._period_s  # between rows
         self._pause_s = spec.usual_pause_s or 0
-        self._held: list[Row] = []
+        self.held: list[Row] = []
+        self.judge: Callable[[Row], Verdict] = lambda _: None  # of a row older than the newest
         self.newest_s = self.jumped_to_s = -math.inf
-        self.gaps, self.jumps, self.strays = Tally(), Tally(), 0
+        self.gaps, self.jumps, self.strays, self.repeats = Tally(), Tally(), 0, 0
 
     def has_passed(self, time_s: float | None) -> bool:
         return time_s is not None and self.jumped_to_s <= time_s <= self.newest_s
@@ -68,18 +73,21 @@ class Timeline:
         """A row far behind, or far in the future, waits until others agree with it."""
         if (time_s := row.time_s) is None or self.newest_s == -math.inf:
             return [row]
+        if time_s < self.newest_s and (verdict := self.judge(row)):
+            row.is_late, self.repeats = True, self.repeats + (verdict == "repeats")
+            return [row] if verdict == "fills" else []
         is_ahead = time_s > self.newest_s + self._reach_s and time_s > time.time() + self._reach_s
         is_wild = is_ahead or time_s < self.newest_s - self._reach_s
-        if self._held and not (is_wild and self._agrees(time_s)):
-            self.strays += len(self._held)
-            self._held = []
+        if self.held and not (is_wild and self._agrees(time_s)):
+            self.strays += len(self.held)
+            self.held = []
         if not is_wild:
             return [row]
-        self._held.append(row)
-        return self.release() if len(self._held) == AGREEING_ROWS else []
+        self.held.append(row)
+        return self.release() if len(self.held) == AGREEING_ROWS else []
 
     def release(self) -> list[Row]:
-        held, self._held = self._held, []
+        held, self.held = self.held, []
         if held:
             held[0].follows_jump = True
         return held
@@ -102,4 +110,4 @@ class Timeline:
 
     def _agrees(self, time_s: float) -> bool:
         """It is nearer to the rows that wait than to those before them."""
-        return abs(time_s - (self._held[-1].time_s or 0)) < abs(time_s - self.newest_s)
+        return abs(time_s - (self.held[-1].time_s or 0)) < abs(time_s - self.newest_s)

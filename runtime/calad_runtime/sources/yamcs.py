@@ -7,7 +7,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import datetime, timezone
 from functools import partial
 from typing import Any
@@ -27,6 +27,7 @@ from calad_runtime.sources.interface import (
 from calad_runtime.sources.payloads import Payloads
 
 ANSWER_WITHIN_S = 10
+SEVERITIES = {"high": "critical"}
 OF_THE_SERVER = "/yamcs/"  # its own parameters have names such as "mode"
 
 
@@ -70,7 +71,9 @@ class Yamcs:
                 verdict + record["message"],
                 time=datetime.fromtimestamp(one_time_s(stamp), timezone.utc),
                 event_type=record["type"],
-                severity="warning" if record["is_open"] else "info",
+                severity=SEVERITIES.get(record.get("priority", ""), "warning")
+                if record["is_open"]
+                else "info",
                 source="calad",
                 extra={
                     name: str(record[name])
@@ -111,7 +114,7 @@ class Yamcs:
         sought, channels = self._payloads.sought, self._find_parameters(client)
 
         def take(data: Any) -> None:
-            for message in messages_of(data.parameters, channels):
+            for message in messages_of(self._all_values(data), channels):
                 inbox.offer(message)
 
         processor = client.get_processor(self._instance, self._processor)
@@ -132,6 +135,13 @@ class Yamcs:
                     self._write_score(processor, inbox)
         finally:
             subscription.cancel()
+
+    def _all_values(self, data: Any) -> list[Any]:
+        """The library's own list keeps one value for each name, and a dump has many."""
+        with suppress(AttributeError):
+            ids, value = data._mapping, self._library.ParameterValue
+            return [value(own, id=ids[own.numericId]) for own in data._proto.values]
+        return list(data.parameters)
 
     def _write_score(self, processor: Any, inbox: Inbox) -> None:
         if self._score_parameter and not math.isnan(self._score):

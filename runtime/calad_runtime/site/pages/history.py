@@ -10,10 +10,10 @@ from typing import Literal
 from calad_runtime.errors import CaladError
 from calad_runtime.model.onnx_file import read_model
 from calad_runtime.site.actions import MOST_NOTE, Operator
-from calad_runtime.site.notify import outcome
+from calad_runtime.site.incident import OUTCOMES, Action, Incident, ending_of
 from calad_runtime.site.pages.chart import chart
 from calad_runtime.site.pages.html import about, badge, link, page, table, when
-from calad_runtime.site.record.reader import Action, Incident, Reader
+from calad_runtime.site.record.reader import Reader
 
 Rights = Literal["none", "ask", "granted"]  # there is no token; it is yet to be given; it was
 PER_PAGE, MOST_MESSAGES = 100, 50
@@ -23,6 +23,7 @@ DONE = {
     "accepted": "Called normal",
     "undone": "No longer called normal",
     "retrained": "Retrained",
+    "raised": "Its priority rose",
 }
 
 
@@ -50,6 +51,7 @@ def incident_page(record: Reader, operator: Operator, id: str, rights: Rights) -
     name, lead = incident.machine or "this machine", incident.lead
     buttons = {"acknowledge": "Acknowledge"}
     if incident.is_alarm:
+        buttons |= {"confirm": "Real fault", "repaired": "Repaired"}
         buttons |= (
             {"undo": "It was not normal"} if incident.acceptance else {"accept": "That was normal"}
         )
@@ -57,8 +59,9 @@ def incident_page(record: Reader, operator: Operator, id: str, rights: Rights) -
         (
             when(own["start"]),
             own["kind"],
+            escape(str(own.get("priority", ""))),
             escape(own["message"]),
-            "open" if own["is_open"] else f"{escape(outcome(own))}, {when(_end(own))}",
+            "open" if own["is_open"] else f"{escape(ending_of(own))}, {when(_end(own))}",
         )
         for own in (event.body for event in incident.events)
     )
@@ -69,7 +72,7 @@ def incident_page(record: Reader, operator: Operator, id: str, rights: Rights) -
         _form(rights, {"id": incident.id}, buttons),
         _chart(record, operator, incident) if incident.is_alarm else "",
         "<h2>Its events</h2>",
-        table(("From", "Kind", "What", "End"), events),
+        table(("From", "Kind", "Priority", "What", "End"), events),
         _actions(incident.actions),
     ]
     return page(f"{name}: {lead['message']}", "".join(parts))
@@ -94,9 +97,10 @@ def _end(event: dict[str, str]) -> str:
 
 
 def _state(incident: Incident) -> str:
-    kinds = [own.body["kind"] for own in incident.events if own.body["is_open"]]
-    state = "alarm" if "anomaly" in kinds else next(iter(kinds), "ended")
-    return " ".join(map(badge, filter(None, (state, incident.verdict))))
+    word = incident.priority if incident.is_alarm else incident.lead["kind"]
+    first = badge(word, needs_action=incident.is_open and not incident.is_seen)
+    rest = dict.fromkeys(filter(None, (incident.state, incident.verdict)))
+    return " ".join([first, *map(badge, rest)])
 
 
 def _chart(record: Reader, operator: Operator, incident: Incident) -> str:
@@ -131,6 +135,7 @@ def _form(rights: Rights, fields: dict[str, str], buttons: dict[str, str], more:
         [
             '<form method="post">',
             *(f'<input type="hidden" name="{k}" value="{escape(v)}">' for k, v in fields.items()),
+            '<input name="by" placeholder="Your name" aria-label="Your name" autocomplete="name">',
             f'<input name="note" placeholder="Note" aria-label="Note" maxlength="{MOST_NOTE}">',
             token * (rights == "ask") + more,
             *(f'<button formaction="{route}">{text}</button>' for route, text in buttons.items()),
@@ -139,13 +144,20 @@ def _form(rights: Rights, fields: dict[str, str], buttons: dict[str, str], more:
     )
 
 
+def _deed(action: Action) -> str:
+    if outcome := OUTCOMES.get(action.detail.get("outcome") or ""):
+        return f"Called {outcome}"
+    return DONE.get(action.action) or f"Silenced until {when(action.detail.get('until_s'))}"
+
+
 def _actions(actions: Sequence[Action]) -> str:
     rows = (
         (
             when(own.at_s),
-            DONE.get(own.action) or f"Silenced until {when(own.detail['until_s'])}",
+            escape(str(own.detail.get("by") or "")),
+            _deed(own),
             escape(own.note),
         )
         for own in actions
     )
-    return "<h2>What people did</h2>" * bool(actions) + table(("When", "What", "Note"), rows)
+    return "<h2>What people did</h2>" * bool(actions) + table(("When", "Who", "What", "Note"), rows)

@@ -12,26 +12,21 @@ from urllib.parse import urlencode
 
 from calad_runtime.model.inputs import iso, one_time_s
 
-COLOURS = {
-    "alarm": "#c0392b",
-    "blind": "#3d4752",
-    "condition": "#6a3d9a",
-    "unseen": "#1f5fa8",
-    "degraded": "#a86b00",
-    "warming up": "#5a6877",
-    "good": "#24754a",
-}
+# Only what needs action has a colour.
+COLOURS = {"high": "#c0392b", "medium": "#a86400", "blind": "#3d4752"}
 STYLE = """
 body { max-width: 1200px; margin: 0 auto; padding: 12px 16px 40px; color: #1c2733;
   font: 15px/1.4 system-ui, sans-serif; overflow-wrap: anywhere; }
 nav a { margin-right: 16px; } a { color: #1f5fa8; }
 h1 { font-size: 22px; margin: 14px 0 8px; } h2 { font-size: 16px; margin: 22px 0 6px; }
 table { width: 100%; border-collapse: collapse; }
-th, td { padding: 6px 10px 6px 0; border-bottom: 1px solid #e3e8ed; text-align: left;
+th, td { padding: 3px 10px 3px 0; border-bottom: 1px solid #e3e8ed; text-align: left;
   vertical-align: top; }
 td:first-child { min-width: 110px; max-width: 240px; }
+td a { color: inherit; text-decoration-color: #b8c1ca; } td:last-child { white-space: nowrap; }
 th, small { color: #5a6877; font-size: 13px; } th, time { white-space: nowrap; }
-b { padding: 1px 9px; border-radius: 10px; color: #fff; white-space: nowrap; font-size: 13px; }
+b { padding: 1px 9px; border-radius: 10px; color: #5a6877; border: 1px solid #d3dae1;
+  white-space: nowrap; font-size: 13px; }
 svg { display: block; } path { vector-effect: non-scaling-stroke; }
 .problem { padding: 8px 12px; border-left: 4px solid #c0392b; background: #fbeeec; }
 form { display: flex; flex-wrap: wrap; gap: 8px; margin: 14px 0; }
@@ -39,13 +34,14 @@ input, button, select { font: inherit; padding: 8px 12px; min-width: 0; }
 input[name=note] { flex: 1 1 200px; }
 figure { margin: 14px 0 0; } figcaption { font-weight: 600; }
 figcaption small { font-weight: 400; margin-left: 8px; }
-.plot { display: grid; grid-template-columns: 56px 1fr; }
+.plot { position: relative; margin: 8px 0 26px 64px; }
 .plot svg { width: 100%; height: 140px; border: 1px solid #e3e8ed; box-sizing: border-box; }
-.ends { display: flex; justify-content: space-between; color: #5a6877; font-size: 12px; }
-.up { flex-direction: column; text-align: right; padding-right: 6px; white-space: nowrap; }
+.plot span { position: absolute; color: #5a6877; font-size: 12px; white-space: nowrap; }
+.y { right: calc(100% + 6px); transform: translateY(-50%); }
+.x { top: 100%; transform: translateX(-50%); }
 @media (max-width: 700px) {
   tr { display: flex; flex-wrap: wrap; padding: 8px 0; border-bottom: 1px solid #e3e8ed; }
-  th, td:empty, .ends .middle { display: none; }
+  th, td:empty, .x:nth-of-type(even) { display: none; } td:last-child { white-space: normal; }
   td, td:first-child { border: 0; padding: 2px 10px 2px 0; min-width: 0; max-width: 100%; }
   td:nth-child(3) { flex-basis: 100%; }
 }
@@ -53,8 +49,11 @@ figcaption small { font-weight: 400; margin-left: 8px; }
 # Without scripts, the times are those of the host's zone.
 SCRIPT = """
 for (const own of document.querySelectorAll("time"))
-  own.textContent = new Date(own.dateTime).toLocaleString("sv-SE");
+  own.textContent = new Date(own.dateTime).toLocaleString("sv-SE")
+    .slice(own.dataset.end ? 5 : 0, own.dataset.end);
 document.getElementById("zone").textContent = Intl.DateTimeFormat().resolvedOptions().timeZone;
+if (document.getElementById("filter"))
+  setInterval(() => document.activeElement.matches("input") || location.reload(), 10000);
 """
 _DIGEST = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
 POLICY = (
@@ -63,10 +62,10 @@ POLICY = (
 )
 
 
-def page(title: str, body: str, *, refreshes: bool = False, has_record: bool = True) -> str:
+def page(title: str, body: str, *, refreshes: bool = False) -> str:
     """Its links are relative, so it also works under a proxy's prefix."""
-    refresh = '<meta http-equiv="refresh" content="10">' * refreshes
-    links = '<nav><a href="status">Machines</a><a href="history">History</a></nav>' * has_record
+    refresh = '<noscript><meta http-equiv="refresh" content="10"></noscript>' * refreshes
+    links = '<nav><a href="status">Machines</a><a href="history">History</a></nav>'
     zone = escape(str(datetime.now().astimezone().tzname()))
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><link rel="icon" href="data:,">'
@@ -81,8 +80,10 @@ def link(text: str, route: str, **query: Any) -> str:
     return f'<a href="{route}?{escape(urlencode(query))}">{escape(text)}</a>'
 
 
-def badge(state: str, text: str | None = None) -> str:
-    return f'<b style="background: {COLOURS.get(state, "#5a6877")}">{escape(text or state)}</b>'
+def badge(state: str, *, needs_action: bool = False) -> str:
+    colour = COLOURS.get(state) if needs_action else None
+    style = f' style="background: {colour}; border-color: {colour}; color: #fff"' * bool(colour)
+    return f"<b{style}>{escape(state)}</b>"
 
 
 def when(moment: str | float | None) -> str:
@@ -110,6 +111,7 @@ def about(record: dict[str, Any]) -> str:
         "gap": f"No rows came {span}" + f", the latest of {total:,} gaps" * (total > 1),
         "clock_jump": f"Its clock jumped {span}",
         "late": f"{total:,} row(s) with a time out of order were ignored",
+        "filled": f"{total:,} row(s) came late, and were scored in their place",
         "malformed": f"{total:,} message(s) were skipped",
         "dropped": f"{total:,} message(s) were lost to a full queue",
         "bad_cells": f"{total:,} value(s) could not be read",

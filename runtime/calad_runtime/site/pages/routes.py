@@ -4,7 +4,13 @@ from __future__ import annotations
 
 import hmac
 import os
+import re
+import socket
 import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
 from html import escape
 from http import HTTPStatus
 from pathlib import Path
@@ -15,14 +21,25 @@ from calad_runtime.site.actions import Operator
 from calad_runtime.site.pages.history import Rights, history_page, incident_page
 from calad_runtime.site.pages.html import page
 from calad_runtime.site.pages.server import Reply, Request
-from calad_runtime.site.pages.status import WITHOUT_RECORD
+from calad_runtime.site.pages.status import page_of
 from calad_runtime.site.record.reader import Reader, reading
 from calad_runtime.site.runner import Site
 from calad_runtime.site.settings import Settings
 
 PAGES = ("/history", "/incident")
-ACTIONS = ("/acknowledge", "/accept", "/undo", "/silence", "/unsilence", "/acknowledge-all")
+ACTIONS = (
+    "/acknowledge",
+    "/accept",
+    "/undo",
+    "/silence",
+    "/unsilence",
+    "/acknowledge-all",
+    "/confirm",
+    "/repaired",
+)
 LEAST_TOKEN = 8
+OTHER_HOST = "This page is not served under that name. Add it with --page-host."
+MOST_WRONG_TOKENS, WRONG_TOKENS_S = 10, 60  # from anywhere, since a proxy hides who asks
 
 
 def token_of(settings: Settings) -> str | None:
@@ -38,23 +55,30 @@ def token_of(settings: Settings) -> str | None:
 class Routes:
     def __init__(self, site: Site, token: str | None) -> None:
         self._site, self._token, self._lock = site, token, threading.Lock()
+        self._wrong_s: deque[float] = deque(maxlen=MOST_WRONG_TOKENS)
         # A browser keeps a proof of the token, never the token. Cookies do not keep to one port.
         self._cookie = f"calad{site.settings.metrics}"
         self._proof = hmac.new(os.urandom(32), (token or "").encode(), "sha256").hexdigest()
 
     def __call__(self, request: Request) -> Reply | None:
         """None for a path that is not ours."""
+        if not self._is_for_us(request):
+            return _refusal(HTTPStatus.MISDIRECTED_REQUEST, OTHER_HOST)
+        if request.path == "/status" and request.method == "GET":
+            return Reply(HTTPStatus.OK, page_of(self._site, request.fields.get("q", "")))
         if request.path not in (*PAGES, *ACTIONS):
             return None
         if (request.method == "POST") != (request.path in ACTIONS):
             return _refusal(HTTPStatus.METHOD_NOT_ALLOWED, "Changes need a POST, and pages a GET.")
-        if not self._site.recorder:
-            return _refusal(HTTPStatus.NOT_FOUND, WITHOUT_RECORD)
+        if request.method == "POST" and self._is_guessing(request):
+            return _refusal(HTTPStatus.TOO_MANY_REQUESTS, "Too many wrong tokens. Wait a minute.")
         if request.method == "POST" and (why := self._why_refused(request)):
             return _refusal(HTTPStatus.FORBIDDEN, why)
         try:
             with reading(self._site.recorder.path) as record:
-                operator = Operator(record, list(self._site.machines.values()))
+                operator = Operator(
+                    record, list(self._site.machines.values()), request.fields.get("by", "")
+                )
                 if request.method == "GET":
                     return Reply(HTTPStatus.OK, self._page(request, record, operator))
                 with self._lock:
@@ -78,7 +102,27 @@ class Routes:
         origin, host = request.headers.get("Origin", ""), request.headers.get("Host")
         if not host or origin not in (f"http://{host}", f"https://{host}"):
             return "A change must come from this page itself."
-        return None if self._has_token(request) else "The token is wrong. Go back, and try again."
+        if self._has_token(request):
+            return None
+        self._wrong_s.append(time.monotonic())
+        return "The token is wrong. Go back, and try again."
+
+    def _is_for_us(self, request: Request) -> bool:
+        """Another site can point its own name at this address, and so read it through a browser."""
+        settings, host = self._site.settings, request.headers.get("Host", "")
+        name = re.sub(r":\d*$", "", host).lower()
+        own = {"localhost", socket.gethostname(), settings.metrics_host, *settings.page_host}
+        if name in map(str.lower, own) or re.fullmatch(r"[\d.]*|\[.*\]", name):
+            return True
+        # Beyond loopback, a name without a dot is the plant's own, and Prometheus may use any.
+        is_loopback = re.fullmatch(r"localhost|::1|127\..*", settings.metrics_host)
+        return not is_loopback and ("." not in name or request.path == "/metrics")
+
+    def _is_guessing(self, request: Request) -> bool:
+        """A browser that has given the token before is never locked out."""
+        is_full = len(self._wrong_s) == MOST_WRONG_TOKENS
+        is_locked = is_full and time.monotonic() - self._wrong_s[0] < WRONG_TOKENS_S
+        return is_locked and not self._has_token(request._replace(fields={}))
 
     def _has_token(self, request: Request) -> bool:
         cookies = (
@@ -95,8 +139,10 @@ class Routes:
 def _act(request: Request, record: Reader, operator: Operator) -> str:
     """Returns the page to show next."""
     fields, note = request.fields, request.fields.get("note", "")
-    on_incident = {
+    on_incident: dict[str, Callable[[str, str], object]] = {
         "/acknowledge": operator.acknowledge,
+        "/confirm": partial(operator.acknowledge, outcome="fault"),
+        "/repaired": partial(operator.acknowledge, outcome="repaired"),
         "/accept": operator.accept,
         "/undo": operator.undo,
     }

@@ -6,7 +6,7 @@ import sqlite3
 
 BEFORE_ROWS, AFTER_ROWS = 512, 256
 HEAD_ROWS, TAIL_ROWS = 4096, 1024  # of a long event, only its two ends are kept
-EVENTS_SHARE = 0.5  # of the size; beyond it, the oldest events that are over go, with their rows
+EVENTS_SHARE = 0.5  # of the size; beyond it, the machine that takes most loses its oldest events
 EVENT_BYTES, MESSAGE_BYTES = 2000, 5000  # of the size, for each that is kept
 MOST_AT_ONCE_BYTES = 8_000_000
 IS_KEPT = f"""
@@ -18,6 +18,8 @@ IS_KEPT = f"""
             OR rows.last_row >= e.last_row - {TAIL_ROWS})
     )
 """
+# An incident's first event has its id, and stays for as long as the incident is open.
+CAN_GO = "NOT is_open AND id NOT IN (SELECT incident FROM events WHERE is_open)"
 
 
 def prune(database: sqlite3.Connection, most_bytes: int) -> bool:
@@ -32,6 +34,10 @@ def prune(database: sqlite3.Connection, most_bytes: int) -> bool:
     )
     if (excess_bytes := (pages - free) * page_bytes - most_bytes) <= 0:
         return False
+    # States cannot go. Where they are many, history still gets half of the size.
+    state_bytes = sum(_total(database, f"FROM {own}") for own in ("states", "checkpoints"))
+    if (excess_bytes := excess_bytes - max(state_bytes - most_bytes / 2, 0)) <= 0:
+        return False
     facts = dict(database.execute("SELECT name, value FROM facts"))
     passed, kept_bytes = facts.get("passed", 0), facts.get("kept_bytes", 0)
     wanted_bytes, last = min(excess_bytes + most_bytes // 50, MOST_AT_ONCE_BYTES), passed
@@ -42,9 +48,7 @@ def prune(database: sqlite3.Connection, most_bytes: int) -> bool:
     found.close()
     span = "FROM rows WHERE id > ? AND id <= ?"
     database.execute(f"DELETE {span} AND NOT {IS_KEPT}", (passed, last))
-    kept_bytes += database.execute(f"SELECT total(length(data)) {span}", (passed, last)).fetchone()[
-        0
-    ]
+    kept_bytes += _total(database, span, passed, last)
     kept_bytes += EVENT_BYTES * (events := _count_events(database))
     while kept_bytes > EVENTS_SHARE * most_bytes and (freed := _forget_oldest(database, last)):
         kept_bytes -= freed
@@ -59,24 +63,31 @@ def _count_events(database: sqlite3.Connection) -> int:
     return int(database.execute("SELECT count(*) FROM events").fetchone()[0])
 
 
+def _total(database: sqlite3.Connection, rows: str, *values: object) -> float:
+    return float(database.execute(f"SELECT total(length(data)) {rows}", values).fetchone()[0])
+
+
 def _forget_oldest(database: sqlite3.Connection, passed: int) -> float:
-    """An incident that is over, and its rows. Returns the bytes that this frees."""
-    query = """
-        SELECT incident, machine, min(context_row), max(last_row), count(*) FROM events
-        WHERE incident = (
-            SELECT incident FROM events old
-            WHERE NOT EXISTS (SELECT 1 FROM events WHERE incident = old.incident AND is_open)
-            ORDER BY rowid LIMIT 1
-        )
+    """Some events that are over, and their rows. Returns the bytes that this frees."""
+    query = f"""
+        SELECT machine, count(*) FROM events WHERE {CAN_GO} GROUP BY machine
+        ORDER BY total(min(last_row - context_row, {HEAD_ROWS + TAIL_ROWS})) + count(*) DESC
     """
-    incident, machine, first, last, events = database.execute(query).fetchone()
-    for table in ("events", "actions"):
-        database.execute(f"DELETE FROM {table} WHERE incident = ?", (incident,))
-    own = f"""
-        FROM rows WHERE machine = ? AND last_row >= ? AND first_row <= ? + {AFTER_ROWS}
-        AND +id <= ? AND NOT {IS_KEPT}
-    """
-    values = machine, first, last, passed
-    freed_bytes = database.execute(f"SELECT total(length(data)) {own}", values).fetchone()[0]
-    database.execute(f"DELETE {own}", values)
-    return float(freed_bytes + EVENT_BYTES * events)
+    if not (greediest := database.execute(query).fetchone()):
+        return 0
+    machine, count = greediest[0], greediest[1] // 20 + 1
+    oldest = f"FROM events WHERE machine = ? AND {CAN_GO} ORDER BY rowid LIMIT ?"
+    events = database.execute(
+        f"SELECT id, incident, last_row {oldest}", (machine, count)
+    ).fetchall()
+    database.executemany("DELETE FROM events WHERE id = ?", [own[:1] for own in events])
+    database.executemany(
+        "DELETE FROM actions WHERE incident = ?1 AND NOT EXISTS "
+        "(SELECT 1 FROM events WHERE incident = ?1)",
+        {own[1:2] for own in events},
+    )
+    rows = f"FROM rows WHERE machine = ? AND last_row <= ? AND +id <= ? AND NOT {IS_KEPT}"
+    values = machine, max(own[2] or 0 for own in events) + 2 * AFTER_ROWS, passed
+    freed_bytes = _total(database, rows, *values)
+    database.execute(f"DELETE {rows}", values)
+    return freed_bytes + EVENT_BYTES * len(events)

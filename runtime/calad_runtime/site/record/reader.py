@@ -6,24 +6,29 @@ import json
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calad_runtime.arrays import Floats, Ints
 from calad_runtime.errors import InputError
-from calad_runtime.model.inputs import iso
+from calad_runtime.model.inputs import iso, one_time_s
 from calad_runtime.model.spec import Channel, Spec, plain
-from calad_runtime.site.record.schema import RATIO, TIME, VALUES, connect
+from calad_runtime.site.incident import ALARMS, Line
+from calad_runtime.site.incident import Action as Action
+from calad_runtime.site.incident import Incident as Incident
+from calad_runtime.site.incident import StoredEvent as StoredEvent
+from calad_runtime.site.record.schema import RATIO, TIME, VALUES, Place, connect, damaged, is_damage
 
-ALARMS = ("anomaly", "condition")  # the other kinds are "blind" and "fault"
 LAST_ROW = 2**62
 NEEDS_A_LOOK = f"""
-    kind IN {ALARMS} AND NOT EXISTS (SELECT 1 FROM actions WHERE incident = events.incident)
+    kind IN {ALARMS} AND coalesce((
+        SELECT action FROM actions WHERE incident = events.incident ORDER BY id DESC LIMIT 1
+    ), 'raised') = 'raised'
 """
+EVENT = "at_s, model, context_row, first_row, last_row, id, kind, is_open, body"
+OF_ALARMS = {"channels", "start_row", "end_row", "end", "incident"}
 
 
 class Recorded(NamedTuple):
@@ -40,61 +45,6 @@ class Recorded(NamedTuple):
         return self.times_s if np.isfinite(self.times_s).all() else None
 
 
-class StoredEvent(NamedTuple):
-    at_s: float  # when it was first told
-    model: str | None  # the trained model that raised it
-    context_row: int | None  # from here on, its rows are kept
-    first_row: int | None
-    last_row: int | None
-    body: dict[str, Any]  # as `watch` last said it
-
-
-class Action(NamedTuple):
-    id: int
-    at_s: float
-    machine: str
-    incident: str | None
-    action: str  # "acknowledged", "accepted", "undone", "silenced" or "retrained"
-    note: str
-    detail: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Incident:
-    id: str
-    machine: str
-    events: list[StoredEvent]
-    actions: list[Action]
-
-    @property
-    def lead(self) -> dict[str, Any]:
-        """The event that says most."""
-        return max((own.body for own in self.events), key=lambda e: (e["is_open"], e["kind"]))
-
-    @property
-    def start(self) -> str:
-        return str(self.events[0].body.get("start") or iso(round(self.events[0].at_s)))
-
-    @property
-    def is_open(self) -> bool:
-        return bool(self.lead["is_open"])
-
-    @property
-    def is_alarm(self) -> bool:
-        return self.lead["kind"] in ALARMS
-
-    @property
-    def acceptance(self) -> Action | None:
-        verdicts = [own for own in self.actions if own.action in ("accepted", "undone")]
-        return verdicts[-1] if verdicts and verdicts[-1].action == "accepted" else None
-
-    @property
-    def verdict(self) -> str:
-        if self.acceptance:
-            return "normal"
-        return "acknowledged" if self.actions else "unseen" if self.is_alarm else ""
-
-
 class Reader:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
@@ -103,16 +53,24 @@ class Reader:
         """Each machine's path. The one machine of a `watch` without a site has the name ""."""
         return dict(self._database.execute("SELECT name, model FROM machines"))
 
-    def state(self, machine: str) -> bytes | None:
-        query = "SELECT max(data) FROM states WHERE machine = ?"
+    def blob(self, table: str, machine: str) -> bytes | None:
+        query = f"SELECT max(data) FROM {table} WHERE machine = ?"
         return self._one(query, machine)  # type: ignore[no-any-return]
 
     def next_row(self, machine: str) -> int:
         return int(self._one("SELECT max(last_row) + 1 FROM rows WHERE machine = ?", machine) or 0)
 
-    def open_events(self) -> list[dict[str, Any]]:
-        query = "SELECT body FROM events WHERE is_open"
-        return [json.loads(body) for (body,) in self._database.execute(query)]
+    def checkpoint(self, machine: str, row: int) -> bytes | None:
+        query = "SELECT max(data) FROM checkpoints WHERE machine = ? AND row = ?"
+        return self._one(query, machine, row)  # type: ignore[no-any-return]
+
+    def open_events(self) -> list[Line]:
+        found = self._database.execute(f"SELECT machine, {EVENT} FROM events WHERE is_open")
+        return [({"machine": own[0]} if own[0] else {}) | _event(*own[1:]).body for own in found]
+
+    def closed_since(self, machine: str, row: int) -> list[StoredEvent]:
+        query = f"SELECT {EVENT} FROM events WHERE machine = ? AND last_row >= ? AND NOT is_open"
+        return [_event(*own) for own in self._database.execute(query, (machine, row))]
 
     def incidents(
         self, machine: str | None = None, *, unseen: bool = False, most: int = -1, skip: int = 0
@@ -128,15 +86,14 @@ class Reader:
 
     def incident(self, id: str) -> Incident:
         """By its own id, or by that of any of its events."""
-        query = """
-            SELECT incident, machine, at_s, model, context_row, first_row, last_row, body
-            FROM events
+        query = f"""
+            SELECT incident, machine, {EVENT} FROM events
             WHERE incident = coalesce((SELECT incident FROM events WHERE id = ?1), ?1)
             ORDER BY rowid
         """
         if not (found := self._database.execute(query, (id,)).fetchall()):
             raise InputError(f"The record has no event {id!r}. `calad-runtime events` lists them.")
-        events = [StoredEvent._make([*own[2:-1], json.loads(own[-1])]) for own in found]
+        events = [_event(*own[2:]) for own in found]
         return Incident(
             found[0][0], found[0][1], events, self._actions("incident = ?", found[0][0])
         )
@@ -151,7 +108,8 @@ class Reader:
     def messages(self, machine: str | None, most: int) -> list[dict[str, Any]]:
         """The latest first."""
         query = "SELECT body FROM messages WHERE coalesce(machine = ?, 1) ORDER BY id DESC LIMIT ?"
-        return [json.loads(body) for (body,) in self._database.execute(query, (machine, most))]
+        found = (_parsed(body) for (body,) in self._database.execute(query, (machine, most)))
+        return [own for own in found if {"type", "at"} <= own.keys()]
 
     def rows(self, machine: str, spec: Spec, first: int = 0, last: int = LAST_ROW) -> Recorded:
         """In the channels of `spec`, whichever model they were recorded for."""
@@ -186,7 +144,7 @@ class Reader:
 
     def _actions(self, where: str, value: object) -> list[Action]:
         found = self._database.execute(f"SELECT * FROM actions WHERE {where} ORDER BY id", (value,))
-        return [Action._make([*own[:-1], json.loads(own[-1])]) for own in found]
+        return [Action._make([*own[:-1], _parsed(own[-1])]) for own in found]
 
     def _aligned(self, layout: int, rows: list[int], data: bytearray, spec: Spec) -> Recorded:
         stored = json.loads(self._one("SELECT channels FROM layouts WHERE id = ?", layout))
@@ -204,14 +162,39 @@ class Reader:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[Reader]:
+def reading(path: Place) -> Iterator[Reader]:
     try:
         with closing(connect(path)) as database:
             yield Reader(database)
     except sqlite3.Error as error:
+        if is_damage(error):
+            raise damaged(path, error) from error
         raise InputError(
             f"The record {path} cannot be used: {error}. Check the rights and the free space."
         ) from error
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    with suppress(ValueError, TypeError):
+        return dict(json.loads(text))
+    return {}
+
+
+def _event(*columns: Any) -> StoredEvent:
+    """One that is damaged still shows, as such, and hides no other."""
+    *places, id, kind, is_open, text = columns
+    body = _parsed(text)
+    with suppress(KeyError, ValueError, TypeError):
+        for name in ("at", "start", "end"):
+            one_time_s(body.get(name) or 0)
+        needed = {"type", "at", "start", "message", *(OF_ALARMS if kind in ALARMS else ())}
+        if needed <= body.keys() and (body["id"], body["kind"]) == (id, kind):
+            return StoredEvent._make([*places, body | {"is_open": bool(is_open)}])
+    body = {"id": id, "kind": kind, "is_open": bool(is_open), "is_damaged": True}
+    body |= {"type": "alarm_opened" if is_open else "alarm_closed", "at": iso(round(places[0]))}
+    body |= {"start": None, "end": None, "start_row": 0, "end_row": 0, "incident": 0}
+    body |= {"channels": [], "message": "the text of this event is damaged in the record"}
+    return StoredEvent._make([*places, body])
 
 
 def _renumbered(column: Floats, words: list[str], channel: Channel) -> Floats:

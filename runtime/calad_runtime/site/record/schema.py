@@ -8,7 +8,7 @@ from pathlib import Path
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.model.files import check_version
 
-RECORD_VERSION = 1
+RECORD_VERSION = 2
 APPLICATION_ID = 0x43414C44  # "CALD"
 TIME, RATIO, VALUES = range(3)  # the columns of stored rows; the ratio is score over threshold
 # A machine's rows are numbered as they come, through all its models. `at_s` is the host's time.
@@ -36,29 +36,64 @@ CREATE TABLE actions (
 );
 CREATE INDEX actions_of_incident ON actions (incident);
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {RECORD_VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
 
 
-def connect(path: Path, *, creates: bool = False, patience_s: float = 10) -> sqlite3.Connection:
+# To version 2: rows that are not scored yet, and the stream's state from before each gap.
+SECOND_VERSION = """
+BEGIN;
+CREATE TABLE unscored (machine TEXT PRIMARY KEY, data BLOB);
+CREATE TABLE checkpoints (machine TEXT, row INTEGER, data BLOB, PRIMARY KEY (machine, row));
+CREATE INDEX open_events ON events (machine) WHERE is_open;
+PRAGMA user_version = 2;
+COMMIT;
+"""
+Place = Path | str  # a file; or the name of a record in memory
+
+
+def connect(path: Place, *, creates: bool = False, patience_s: float = 10) -> sqlite3.Connection:
     """Raises sqlite3.OperationalError for what may pass, such as a full disk."""
+    if isinstance(path, str):
+        return _opened(path, f"file:/{path}?vfs=memdb", creates, patience_s)
     if not creates and not path.is_file():
         raise InputError(f"There is no record at {path}. `watch` starts it.")
-    database = sqlite3.connect(path, timeout=patience_s)
+    try:
+        return _opened(path, path.resolve().as_uri(), creates, patience_s)
+    except sqlite3.OperationalError:
+        if creates or Path(f"{path.resolve()}-wal").exists():
+            raise
+        # Nobody writes it, and we lack the right to make the files that sharing it would need.
+        return _opened(path, f"{path.resolve().as_uri()}?immutable=1", creates, patience_s)
+
+
+def damaged(path: Place, why: object) -> ModelError:
+    return ModelError(
+        f"{path} is damaged, or is no record: {why}. Put a backup in its place with "
+        "`calad-runtime restore`, or name another file."
+    )
+
+
+def is_damage(error: Exception) -> bool:
+    return type(error) is sqlite3.DatabaseError
+
+
+def _opened(path: Place, uri: str, creates: bool, patience_s: float) -> sqlite3.Connection:
+    database = sqlite3.connect(uri, timeout=patience_s, uri=True, check_same_thread=False)
+    database.text_factory = lambda text: text.decode(errors="replace")
     try:
         if creates and not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            database.executescript("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;")
-            database.executescript(TABLES)
+            database.executescript("PRAGMA auto_vacuum = INCREMENTAL;" + TABLES)
         if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
             raise sqlite3.DatabaseError("it belongs to another program")
-        check_version(database.execute("PRAGMA user_version").fetchone()[0], RECORD_VERSION, path)
+        version = database.execute("PRAGMA user_version").fetchone()[0]
+        check_version(version, RECORD_VERSION, path)
+        if creates:
+            database.executescript("PRAGMA journal_mode = WAL;" + SECOND_VERSION * (version < 2))
     except (sqlite3.Error, ModelError) as error:
         database.close()
-        if type(error) is sqlite3.DatabaseError:
-            raise ModelError(
-                f"{path} is damaged, or is no record: {error}. Restore it from a copy, or name "
-                "another file."
-            ) from error
+        if is_damage(error):
+            raise damaged(path, error) from error
         raise
     return database
