@@ -255,7 +255,8 @@ def _train(
         if 2 * rows < manifest.training_rows:
             notify(
                 f"The old model learnt from {manifest.training_rows:,} rows, and the record has "
-                f"{rows:,}. The new one knows no mode or season that these lack: add its first data with --data."
+                f"{rows:,}. The new one knows no mode or season that these lack: add its "
+                "first data with --data."
             )
     names = {
         role: [glob.escape(own.name) for own in spec.channels if own.role == role]

@@ -10,6 +10,8 @@ from subprocess import DEVNULL, PIPE
 import pytest
 
 from calad_runtime import Detector
+from calad_runtime.model.files import unpack_arrays
+from calad_runtime.streams import STATE_KIND, STATE_VERSION
 from servers import outlined, wait_for
 from support import V1, as_csv, clock_s, outline, pump
 
@@ -68,9 +70,14 @@ def test_a_blocked_consumer_stops_neither_scoring_nor_the_end(spawn, log, tmp_pa
     write(0, 420)
     state = tmp_path / "state"
     process = spawn(*WATCH, file, "--state", state, stdout=writing, stderr=DEVNULL)
-    wait_for(lambda: state.exists() and state.read_bytes().count(b"alarm_closed") == 2)
+
+    def owed_closings():
+        header, _ = unpack_arrays(state.read_bytes(), STATE_KIND, STATE_VERSION, state)
+        return sum(own["type"] == "alarm_closed" for own in header["bookmark"]["owed"]["output"])
+
+    wait_for(lambda: state.exists() and owed_closings() == 2)
     process.terminate()
-    assert process.wait(30) == 0 and state.read_bytes().count(b"alarm_closed") == 2
+    assert process.wait(30) == 0 and owed_closings() == 2
     os.close(reading), os.close(writing)
 
 

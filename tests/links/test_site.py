@@ -76,7 +76,7 @@ def test_bad_machines_do_not_stop_the_rest_and_the_page_has_the_worst_first(
         page.goto(address := f"http://127.0.0.1:{watching.port}/status")
         names, states = (page.locator(f"td:nth-child({i})").all_inner_texts() for i in (1, 2))
         assert names == [HOSTILE, "no model", "wrong columns", "calm"]
-        assert states == ["alarm", "blind", "blind", "good"]
+        assert states == ["medium", "blind", "blind", "good"]
         assert "pressure" in page.inner_text("td:nth-child(3)") and set(requests) == {address}
     watching.stop()
 

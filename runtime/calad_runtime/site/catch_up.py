@@ -50,7 +50,7 @@ def warm_up(
     found = track.rows_from(track.first_row)
     if remembered and len(remembered[0]) > (len(found.rows) if found else 0):
         list(replay(stream, detector, *remembered))
-    else:
+    elif found and np.isfinite(found.values).any(axis=0).mean() > 0.5:  # of its channels
         list(catch_up(stream, detector, track))
     track.first_row = next_row - stream.rows
 

@@ -7,6 +7,7 @@ row, rows wait for a moment, so that a burst of stored rows costs one such pass.
 
 from __future__ import annotations
 
+import bisect
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -44,9 +45,11 @@ class Scoring:
         self._journal.listen_to(detector, self.stream)
         self.waiting: list[Row] = []
         self.filled_rows = self.unplaced_rows = 0
-        self._began_s = self._stirred_s = 0.0
+        self._ahead: list[Row] = []  # those of them that came in order, since any jump
+        self._ready, self._has_jumped, self._stirred_s = 0, False, 0.0
+        self._began_s: float | None = None  # when the rows after the ready ones began to wait
         self._newest_s = self._filling_s = -math.inf
-        self._recorded: Recorded | None = None  # from the first checkpoint on, once it is needed
+        self._recorded: Recorded | None = None  # the latest rows, once they are needed
 
     @property
     def _checkpoints(self) -> list[tuple[int, float | None]]:
@@ -54,51 +57,53 @@ class Scoring:
         return self._keeper.facts.setdefault("checkpoints", [])  # type: ignore[no-any-return]
 
     def judge(self, row: Row) -> Verdict:
-        """Of a row that is older than the newest."""
-        time_s, newest_s = row.time_s or 0.0, max(self._newest_s, self.stream.newest_s)
-        if time_s < newest_s - MOST_LATE_S or self._hole_s == math.inf:
+        """Of a row that is no newer than the newest."""
+        time_s, newest_s = (
+            row.time_s or 0.0,
+            self._newest_s if self.waiting else self.stream.newest_s,
+        )
+        is_next = abs(time_s - self._filling_s) < self._hole_s  # to the late row before it
+        if time_s < newest_s - MOST_LATE_S or (time_s == newest_s and not is_next):
             return None
-        if time_s > self.stream.newest_s:
-            return "fills" if self.waiting else None
-        if not (self._checkpoint_before(time_s) and (past := self._past())):
+        if self._hole_s == math.inf or not (found := self._around(time_s)):
             return None
-        place = int(past.times_s.searchsorted(time_s))
-        if place < len(past.rows) and past.times_s[place] == time_s:
-            is_same = np.array_equal(past.values[place][row.given], row.values[row.given], True)
-            return "repeats" if is_same else None
-        before_s = past.times_s[place - 1] if place else self._checkpoints[0][1]
-        if before_s is None:
-            is_in_gap = len(past.rows) <= FIRST_ROWS
-        else:
-            is_in_gap = place < len(past.rows) and past.times_s[place] - before_s > self._hole_s
-        if is_in_gap or abs(time_s - self._filling_s) < self._hole_s:
-            self._filling_s = time_s
-            return "fills"
-        return None
+        before_s, after = found
+        if after.time_s == time_s:
+            if not np.array_equal(after.values[row.given], row.values[row.given], equal_nan=True):
+                return None
+        elif not is_next and (after.time_s or 0) - before_s <= self._hole_s:
+            return None
+        self._filling_s = time_s
+        return "repeats" if after.time_s == time_s else "fills"
 
     def add(self, rows: list[Row]) -> None:
-        first, newest_s = len(rows), max(self._newest_s, self.stream.newest_s)
-        for place, row in enumerate(rows):
+        for row in rows:
+            newest_s = self._newest_s if self.waiting else self.stream.newest_s
             if row.time_s is None or row.follows_jump:
-                newest_s = -math.inf if row.time_s is None else row.time_s
-                continue
-            if row.is_late or row.time_s - self._hole_s > newest_s > -math.inf:
-                first, self._stirred_s = min(first, place), time.monotonic()
-            newest_s = max(newest_s, row.time_s)
-        self._newest_s = newest_s
-        if not self.waiting:
-            self._push(rows[:first])
-            self._began_s, rows = self._stirred_s, rows[first:]
-        self.waiting += rows
-        self.go_on()
+                self._ahead, self._has_jumped, newest_s = [], True, -math.inf
+            elif row.is_late or row.time_s - self._hole_s > newest_s > -math.inf:
+                self._stirred_s = time.monotonic()
+                self._began_s = self._stirred_s if self._began_s is None else self._began_s
+            self._newest_s = newest_s
+            if row.time_s is not None and row.time_s > newest_s:
+                self._newest_s = row.time_s
+                self._ahead.append(row)
+            self.waiting.append(row)
+            self._ready += self._began_s is None
 
     def go_on(self, *, insists: bool = False) -> None:
-        """Scores the rows that have waited long enough."""
-        is_due = time.monotonic() > min(self._stirred_s + QUIET_S, self._began_s + MOST_WAIT_S)
+        """Scores the rows before any gap, and those after it once they have waited long enough."""
+        self._recorded = self._recorded if self.waiting else None
+        if self._ready:
+            ready, self.waiting = self.waiting[: self._ready], self.waiting[self._ready :]
+            self._ready = 0
+            self._push(ready)
+        if self._began_s is not None:
+            due_s = min(self._stirred_s + QUIET_S, self._began_s + MOST_WAIT_S)
+            if insists or time.monotonic() > due_s or len(self.waiting) >= MOST_WAITING_ROWS:
+                self._release()
         if not self.waiting:
-            self._recorded = None
-        elif insists or is_due or len(self.waiting) >= MOST_WAITING_ROWS:
-            self._release()
+            self._ahead, self._has_jumped, self._began_s = [], False, None
 
     def forget_checkpoints(self) -> None:
         self._drop_checkpoints(len(self._checkpoints))
@@ -185,13 +190,44 @@ class Scoring:
         past = row >= 0 and track.recorder.flush() and track.rows_from(track.first_row + row)
         return past.values[0] if past and len(past.rows) else None
 
-    def _past(self) -> Recorded | None:
-        track = self._track
-        if self._recorded is None and track.recorder.flush():
-            found = track.rows_from(track.first_row + self._checkpoints[0][0])
-            if found:  # without the rows that the stream itself found late
-                self._recorded = found.part(found.times_s == np.maximum.accumulate(found.times_s))
-        return self._recorded
+    def _around(self, time_s: float) -> tuple[float, Row] | None:
+        """The time of the row before, and the row at or after it; if a row can still go there."""
+        ahead, stream = self._ahead, self.stream
+        place = bisect.bisect_left(ahead, time_s, key=lambda row: row.time_s or 0)
+        if place or self._has_jumped:
+            is_inside = 0 < place < len(ahead)
+            return (ahead[place - 1].time_s or 0, ahead[place]) if is_inside else None
+        is_young = stream.rows + len(ahead) <= FIRST_ROWS
+        if time_s > stream.newest_s:
+            return (stream.newest_s, ahead[0]) if ahead and (stream.rows or is_young) else None
+        if not (checkpoint := self._checkpoint_before(time_s)) or not (
+            past := self._past(time_s, checkpoint[0])
+        ):
+            return None
+        place = int(past.times_s.searchsorted(time_s))
+        before_s = float(past.times_s[place - 1]) if place else checkpoint[1]
+        if place == len(past.rows) or (
+            before_s is None and not is_young and past.times_s[0] > time_s
+        ):
+            return None
+        after = Row(past.values[place], np.zeros(0, bool), float(past.times_s[place]))
+        return -math.inf if before_s is None else before_s, after
+
+    def _past(self, time_s: float, first_row: int) -> Recorded | None:
+        """The recorded rows from before that time on, without those that the stream ignored."""
+        track, rows, count = self._track, self.stream.rows, 16
+        while not (
+            (past := self._recorded)
+            and (past.times_s[0] < time_s or past.rows[0] <= track.first_row + first_row)
+        ):
+            count = min(16 * count, rows - first_row)
+            found = (
+                track.rows_from(track.first_row + rows - count) if track.recorder.flush() else None
+            )
+            if not (found and len(found.rows) == count > 0 and np.isfinite(found.times_s).all()):
+                return None
+            self._recorded = found.part(found.times_s == np.fmax.accumulate(found.times_s))
+        return past
 
     def _checkpoint_before(self, time_s: float) -> tuple[int, float | None] | None:
         self._expire()

@@ -127,16 +127,17 @@ class Watch:
 
     def take(self, wait_s: float = 0) -> bool:
         """Scores what has come; of a file, only a part. Returns whether more is waiting."""
-        waiting, rows = self.inbox.queue, []
+        waiting = self.inbox.queue
         most = waiting.qsize() if self._is_network else min(waiting.qsize(), BATCH_MESSAGES)
         try:
             with suppress(queue.Empty):
                 for _ in range(most or bool(wait_s)):
                     if isinstance(item := waiting.get(not most, wait_s), CaladError):
                         raise item
-                    rows += self._notice(item) if isinstance(item, Notice) else self._accept(item)
+                    rows = self._notice(item) if isinstance(item, Notice) else self._accept(item)
+                    self._scoring.add(rows)
         finally:
-            self._scoring.add(rows)
+            self._scoring.go_on()
             self._keep_unscored()
             self.keeper.send()
         return not waiting.empty()
@@ -238,6 +239,8 @@ class Watch:
         if not (has_state and "first_row" in facts):
             facts["first_row"] = track.next_row()
         track.first_row = facts["first_row"]
+        if not track.recorder.file:
+            self._scoring.forget_checkpoints()
         if isinstance(self.source, GrowingFile):
             track.forget_from(track.first_row + self.stream.rows)
         else:

@@ -73,7 +73,7 @@ class Timeline:
         """A row far behind, or far in the future, waits until others agree with it."""
         if (time_s := row.time_s) is None or self.newest_s == -math.inf:
             return [row]
-        if time_s < self.newest_s and (verdict := self.judge(row)):
+        if time_s <= self.newest_s and (verdict := self.judge(row)):
             row.is_late, self.repeats = True, self.repeats + (verdict == "repeats")
             return [row] if verdict == "fills" else []
         is_ahead = time_s > self.newest_s + self._reach_s and time_s > time.time() + self._reach_s
