@@ -91,7 +91,7 @@ def _line(watch: Watch, ended: list[Incident]) -> Line:
         return Line(name, watch.status.replace("_", " "), _small(notes))
     worst = max(going or ended, key=lambda own: (rank_of(own.lead), not own.is_seen, _size(own)))
     if more := len(going) + len(ended) - 1:
-        notes.append(link(f"{more:,} more", "history", machine=name))
+        notes.append(link(f"{more:,} more incident{'s' * (more > 1)}", "history", machine=name))
     notes += [worst.verdict] * worst.is_seen
     what = "Ended unseen: " * (not going) + link(worst.lead["message"], "incident", id=worst.id)
     state = worst.priority if going else "unseen"
@@ -112,7 +112,7 @@ def _latest_note(watch: Watch) -> list[str]:
 
 
 def _small(notes: list[str]) -> str:
-    return f" <small>{' · '.join(notes)}</small>" * bool(notes)
+    return "".join(f" <small>· {own}</small>" for own in notes)
 
 
 def _fits(line: Line, wanted: str) -> bool:
