@@ -80,6 +80,7 @@ def write_sources(model: ModelFile, folder: Path, marks_path: Path | None = None
     }
     for name, content in (own | files).items():
         write_bytes(folder / name, content)
+    (folder / "format2.c").unlink(missing_ok=True)  # of an earlier export: it is now legacy.c
     return needs
 
 
