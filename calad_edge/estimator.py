@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import secrets
 import warnings
@@ -16,6 +17,8 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from calad_edge.data.fault_log import read_log
+from calad_edge.data.machine_file import machine_text
 from calad_edge.data.reading.api import read_recordings, read_table
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
@@ -40,6 +43,7 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     A higher score is more anomalous, and a label is 1 for an alarm and 0 otherwise. `X` is a data
     frame, an array (rows, channels) or a path; `fit` also takes a list of them. The parameters
     are the options of `calad-edge train`, and `sensitivity` and `threshold` those of `score`.
+    `machine` is a path or the file's text, and `faults` a path or rows of (start, end, name).
     """
 
     # For pickles from before these parameters:
@@ -48,6 +52,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
     missing: Sequence[str | float] = ()
     angle: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    machine: PathLike | None = None
+    faults: PathLike | Sequence[Sequence[str]] = ()
 
     def __init__(
         self,
@@ -69,6 +75,8 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         missing: Sequence[str | float] = (),
         angle: Sequence[str] = (),
         exclude: Sequence[str] = (),
+        machine: PathLike | None = None,
+        faults: PathLike | Sequence[Sequence[str]] = (),
     ) -> None:
         self.preset, self.window, self.seed, self.device = preset, window, seed, device
         self.context, self.monitor, self.ignore = context, monitor, ignore
@@ -82,11 +90,17 @@ class CALAD(BaseEstimator):  # type: ignore[misc]
         self.missing = missing
         self.angle = angle
         self.exclude = exclude
+        self.machine = machine
+        self.faults = faults
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on normal data. `y` is ignored."""
         given = {name: getattr(self, name) for name in Options.__dataclass_fields__}
         given["seed"] = secrets.randbits(32) if self.seed is None else self.seed
+        if self.machine and not re.search("[=\n]", str(self.machine)):
+            given["machine"] = machine_text(Path(self.machine))
+        if isinstance(self.faults, str | os.PathLike):
+            given["faults"] = read_log(Path(self.faults))
         options = Options(**given)
         AlarmRule(1.0, *self._choices()[:2])  # refuses now what scoring would
         is_many = isinstance(X, list | tuple) and all(

@@ -112,7 +112,8 @@ def replay(watcher: Watcher, recording: Recording, progress: Progress = silent) 
         for event in watcher.push(*recording.part(first, end)):
             incidents.setdefault(event.incident, event)
         for event in watcher.open_events:
-            if event.kind == "condition" and days[end - 1] - days[event.start_row] >= PATIENCE_DAYS:
+            is_old = days[end - 1] - days[event.start_row] >= PATIENCE_DAYS
+            if is_old and event.cause not in (None, "limit"):
                 watcher.accept(event)
     return Replay(list(incidents.values()), cases)
 

@@ -64,13 +64,19 @@ def inspect(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the clean table as CSV.")
     ] = None,
+    describe: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a draft of a machine.toml.")
+    ] = None,
     reading: ReadOptions,
 ) -> None:
     """Show how a file is understood, and what in it would hurt training."""
     from calad_edge.data import writing
+    from calad_edge.data.machine_draft import machine_draft
     from calad_edge.data.reading.api import read_machines, read_table
 
-    shared.refuse_overwriting([data], [output])
+    shared.refuse_overwriting([data], [output, describe])
+    if describe and describe.exists():
+        raise InputError(f"{describe} exists, and may hold your work. Choose another name.")
     tables = read_machines([data], reading) if reading.by else {"": read_table(data, reading)}
     if output:
         if len({table.names for table in tables.values()}) > 1:
@@ -89,6 +95,9 @@ def inspect(
                 notify(warning)
         else:
             _describe(table)
+    if describe:
+        write_bytes(describe, machine_draft(max(tables.values(), key=len)).encode())
+        notify(f"Wrote {describe}. Fill in what you know, and give it to `train --machine`.")
 
 
 def _describe(table: Table) -> None:

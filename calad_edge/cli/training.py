@@ -111,9 +111,15 @@ def _summarise(manifest: Manifest, folder: Path) -> None:
         f"Trained on {manifest.training_rows:,} rows of {len(spec.channels)} channel(s), and "
         f"saved in {folder}."
     )
+    known = list(zip(spec.names, spec.known.channels, strict=True))
+    causes = [name for name, own in known if own.is_cause]
     facts = {
         "Relevant channels": listed(manifest.relevant_channels),
-        "Context, no alarms": listed([c.name for c in spec.channels if c.role == "context"]),
+        "Context, no alarms": listed(
+            [c.name for c in spec.channels if c.role == "context" and c.name not in causes]
+        ),
+        "Causes, whose sensors are checked": listed(causes),
+        "Hard limits": listed([name for name, own in known if own.has_limit]),
         "Drifting, scored by changes": listed(
             [c.name for c in spec.channels if c.drifting and not c.has_no_level]
         ),

@@ -3,11 +3,13 @@
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from calad_edge.cli import shared
+from calad_edge.data.machine_file import machine_text
 from calad_edge.model.options import Options
 from calad_runtime.model.budget import DEFAULT_PER_MONTH
 
@@ -66,6 +68,18 @@ def _options(
         list[str] | None,
         typer.Option(metavar="START/END", help="A stretch to leave out, as times or row numbers."),
     ] = None,
+    machine: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="What you know: limits, units, causes. See inspect --describe."
+        ),
+    ] = None,
+    faults: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A log of start, end and name. Those are left out, and named."
+        ),
+    ] = None,
     period: Annotated[
         float | None,
         typer.Option(
@@ -88,6 +102,8 @@ def _options(
     max_steps: shared.MaxSteps = None,
     ablate: shared.Ablate = None,
 ) -> Options:
+    from calad_edge.data.fault_log import read_log
+
     return Options(
         preset=preset,
         window=window,
@@ -98,6 +114,8 @@ def _options(
         ignore=ignore or (),
         angle=angle or (),
         exclude=exclude or (),
+        machine=machine_text(machine) if machine else None,
+        faults=read_log(faults) if faults else (),
         period_s=period,
         hold_rows=hold,
         max_steps=max_steps,

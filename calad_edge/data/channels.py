@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -113,9 +113,11 @@ def monitored_channels(
     return monitored
 
 
-def units_of(names: Sequence[str], tables: Sequence[Table]) -> tuple[str, ...]:
-    """From the cells, a row of units, or the end of the name. Empty if no channel has one."""
-    given = ChainMap(*(dict(table.units) for table in tables))
+def units_of(
+    names: Sequence[str], tables: Sequence[Table], known: Mapping[str, str] | None = None
+) -> tuple[str, ...]:
+    """Those that are `known`; or from the cells, a row of units, or the end of the name."""
+    given = ChainMap(dict(known or {}), *(dict(table.units) for table in tables))
     named = (UNIT_IN_NAME.search(name) for name in names)
     units = tuple(
         given.get(name) or (found[1] if found else "")

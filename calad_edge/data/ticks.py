@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calad_edge.data.excluding import stamps_of
+from calad_edge.data.machine_file import Described
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_runtime.engines.reference.clock import Clock
 from calad_runtime.model.spec import LARGEST_VALUE
@@ -40,6 +41,13 @@ class TrainingData:
     angles: tuple[tuple[int, float], ...] = ()
     counters: tuple[int, ...] = ()
     left_out_rows: int = 0  # labelled anomalous, or excluded
+    described: Described | None = None  # by a machine.toml
+
+    @property
+    def watched(self) -> NDArray[np.bool_]:
+        """The channels that get signals. A cause raises no anomaly, and its sensor is checked."""
+        known = self.described.knowledge.channels if self.described else ()
+        return np.asarray(self.monitored | np.array([own.is_cause for own in known] or False))
 
 
 def usual_window(rows: int) -> int:

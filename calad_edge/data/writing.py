@@ -46,7 +46,7 @@ EVENT_COLUMNS = (
     "incident",
     "learnt",
 )
-LATER_EVENT_COLUMNS = ("priority", "suspect", "unit")  # after `machine`, which keeps its place
+LATER_EVENT_COLUMNS = ("priority", "suspect", "unit", "known_as")  # after `machine`
 
 
 @contextmanager

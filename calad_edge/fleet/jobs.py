@@ -114,7 +114,7 @@ def train_one(job: Job) -> Trained:
 
     table = _read(job.data, job.reading) if isinstance(job.data, bytes) else job.data
     notices = list(table.warnings)
-    model = Model.train([table], job.options, notices.append)
+    model = Model.train([table], job.options.of_machine(job.name), notices.append, in_fleet=True)
     return Trained(model.manifest, model.weights, model.export().model.data, notices)
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calad_edge.data.excluding import ends_of, excluding, stamps_of
+from calad_edge.data.fault_log import Logged, without_faults
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import NANOSECONDS, Table
 from calad_edge.method.optimise import Progress
@@ -275,8 +276,13 @@ def _train(
     has_values = np.any([np.isfinite(own.values).any(axis=0) for own in tables], axis=0)
     if lost := [name for name, has in zip(spec.names, has_values, strict=True) if not has]:
         raise InputError(f"The record has no values of {listed(lost)}. Mend that, or use `train`.")
-    model = Model.train(tables, options, notify, progress)
-    manifest = replace(model.manifest, spec=replace(model.manifest.spec, codes=spec.codes))
+    # The log's periods stay out, where the rows still hold them. Its names stay in any case.
+    tables = without_faults(tables, [Logged(*own) for own in options.faults])
+    model = Model.train(tables, replace(options, faults=()), notify, progress, in_fleet=True)
+    new = replace(model.manifest.spec, codes=spec.codes, faults=spec.faults)
+    if spec.knowledge and not options.machine:  # a lone model.onnx has only what the file led to
+        new = replace(new, knowledge=spec.knowledge if new.names == spec.names else None)
+    manifest = replace(model.manifest, spec=new, options=options)
     return Model(manifest, model.scorer).choosing(spec.saved or Choices())
 
 

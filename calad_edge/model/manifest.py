@@ -15,7 +15,13 @@ from calad_runtime.model.files import check_version, read_bytes
 from calad_runtime.model.onnx_file import FORMAT_VERSION, MANIFEST_FILE
 from calad_runtime.model.spec import Spec
 
-OPTIONS_SINCE = {"false_alarms": 2, "angle": 3, "exclude": 3}  # a format version
+OPTIONS_SINCE = {
+    "false_alarms": 2,
+    "angle": 3,
+    "exclude": 3,
+    "machine": 4,
+    "faults": 4,
+}  # a format version
 
 
 @dataclass(frozen=True, kw_only=True)

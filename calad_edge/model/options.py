@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+from calad_edge.data.machine_file import MachineFile
 from calad_edge.data.ticks import usual_window
 from calad_edge.method.config import PAPER, Config, Schedule, Sizes
 from calad_runtime.errors import InputError
@@ -66,11 +67,18 @@ class Options:
     false_alarms: float | None = None  # per month
     angle: Sequence[str] = ()
     exclude: Sequence[str] = ()  # each START/END
+    machine: str | None = None  # the text of a machine.toml
+    faults: Sequence[Sequence[str]] = ()  # a maintenance log; see `Logged`
 
     def __post_init__(self) -> None:
         for name in ("context", "monitor", "ignore", "ablate", "angle", "exclude"):
             given = getattr(self, name) or ()
             object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+        object.__setattr__(self, "faults", tuple(tuple(map(str, own)) for own in self.faults or ()))
+        if (self.machine or self.faults) and self.preset == "paper":
+            raise InputError("The paper preset takes no --machine or --faults. Leave them out.")
+        if self.machine:
+            MachineFile(self.machine)
         if self.angle and self.preset == "paper":
             raise InputError("The paper preset knows no angles. Leave out --angle.")
         if self.false_alarms and self.preset == "paper":
@@ -103,6 +111,12 @@ class Options:
                 raise InputError(f"{name} is {value}. Choose a value from {least:,} to {most:,}.")
         if self.config(rows=1).loss == "reconstruction" and not self.config(rows=1).reconstructs:
             raise InputError("That backbone has no reconstruction head. Drop one of the ablations.")
+
+    def of_machine(self, name: str) -> Options:
+        """With that machine's part of a fleet's log."""
+        return replace(
+            self, faults=[own for own in self.faults if not any(own[4:]) or own[4] == name]
+        )
 
     def config(self, *, rows: int) -> Config:
         """The preset, with these options, for training data of `rows` rows."""

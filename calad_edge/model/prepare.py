@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from calad_edge.data.channels import (
 from calad_edge.data.circular import unwrap
 from calad_edge.data.codes import doubtful_codes, find_codes
 from calad_edge.data.excluding import excluding
+from calad_edge.data.fault_log import Logged, without_faults
+from calad_edge.data.machine_file import MachineFile
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
 from calad_edge.data.ticks import (
@@ -32,7 +35,7 @@ from calad_runtime.engines.reference.clock import Clock
 
 
 def prepare(
-    tables: Sequence[Table], options: Options, notify: Notify
+    tables: Sequence[Table], options: Options, notify: Notify, *, in_fleet: bool = False
 ) -> tuple[TrainingData, Config]:
     left_out = _labelled_rows(tables)
     for what in dict.fromkeys(table.labelled_as for table in tables):
@@ -41,6 +44,11 @@ def prepare(
     for stretch in options.exclude:
         before, left_out = left_out, _labelled_rows(tables := excluding(tables, [stretch]))
         notify(f"--exclude {stretch} leaves {left_out - before:,} rows out of training.")
+    if log := [Logged(*own) for own in options.faults]:
+        before, left_out = left_out, _labelled_rows(tables := without_faults(tables, log))
+        notify(f"--faults leaves {left_out - before:,} rows out of training.")
+    machine = MachineFile(options.machine or "")
+    machine.check_names(tables[0].names, notify if in_fleet else None)
     missing = {code for table in tables for code in table.missing}
     names = choose_channels(tables, options.ignore, notify)
     columns = [table.columns_of(names) for table in tables]
@@ -99,7 +107,7 @@ def prepare(
         states,
         notify,
         monitor=options.monitor,
-        context=options.context,
+        context=[*options.context, *map(glob.escape, machine.causes(names))],
         finds_flags=config.adapts_to_channels,
     )
     data = TrainingData(
@@ -121,6 +129,9 @@ def prepare(
         angles=angles,
         counters=counters,
         left_out_rows=left_out,
+        described=machine.applied(names, states, period_s, [*counters, *dict(angles)])
+        if options.machine
+        else None,
     )
     return data, config
 

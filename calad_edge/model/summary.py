@@ -24,7 +24,10 @@ def sights(spec: Spec) -> list[Sight]:
     lengths = horizon_steps(watched.horizons)
     for signal in watched.each:
         inputs = signal.inputs(len(spec.channels))
-        if signal.kind == LEVEL and inputs and not signal.is_range and signal.target not in found:
+        known = spec.known.channels[signal.target]
+        is_new = signal.target not in found and not known.is_cause
+        if signal.kind == LEVEL and inputs and not signal.is_range and is_new:
+            least = min(known.least_below, known.least_above)
             unit = spec.channels[signal.target].scale / strictness(spec.budget.per_month)
             limits = [max(pair) for pair in zip(signal.tails, signal.usual, strict=True)]
             slowest = limits.index(min(limits))
@@ -36,8 +39,8 @@ def sights(spec: Spec) -> list[Sight]:
             found[signal.target] = Sight(
                 spec.names[signal.target],
                 ", ".join(spec.names[i] for i in inputs),
-                f"{rounded(2 * unit * limits[0])} in {quick}",
-                f"{rounded(unit * limits[slowest] / 0.9)} in {slow}",
+                f"{rounded(max(2 * unit * limits[0], least))} in {quick}",
+                f"{rounded(max(unit * limits[slowest] / 0.9, least))} in {slow}",
             )
     return list(found.values())
 

@@ -26,6 +26,7 @@ from calad_edge.model.devices import (
     reproducibly,
 )
 from calad_edge.model.folder import save_model
+from calad_edge.model.logged import logged_faults
 from calad_edge.model.manifest import Manifest, read_manifest
 from calad_edge.model.options import Options
 from calad_edge.model.prepare import prepare
@@ -55,10 +56,16 @@ class Model:
 
     @classmethod
     def train(
-        cls, tables: Sequence[Table], options: Options, notify: Notify, progress: Progress = silent
+        cls,
+        tables: Sequence[Table],
+        options: Options,
+        notify: Notify,
+        progress: Progress = silent,
+        *,
+        in_fleet: bool = False,
     ) -> Model:
         device = choose_device(options.device, notify)
-        data, config = prepare(tables, options, notify)
+        data, config = prepare(tables, options, notify, in_fleet=in_fleet)
         with explaining_gpu_errors(), reproducibly(options.seed, device):
             channels = describe_channels(data, config)
             signals = ranges = is_distrusted = None
@@ -91,7 +98,8 @@ class Model:
                 signals=signals,
                 ranges=ranges,
                 usual_pause_s=usual_pause_s(max(tables, key=len), data.period_s),
-                units=units_of(data.names, tables),
+                units=units_of(data.names, tables, data.described.units if data.described else {}),
+                knowledge=data.described and data.described.knowledge,
                 gap_ticks=data.gap_ticks,
                 angles=data.angles,
                 counters=data.counters,
@@ -109,7 +117,8 @@ class Model:
             training_rows=sum(map(len, tables)) - data.left_out_rows,
             weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
         )
-        return cls(manifest, scorer)
+        faults = tuple(logged_faults(manifest.spec, tables, options.faults, notify))
+        return cls(replace(manifest, spec=replace(manifest.spec, faults=faults)), scorer)
 
     @classmethod
     def load(cls, folder: Path) -> Model:

@@ -102,7 +102,11 @@ def learn_watched(data: TrainingData, channels: Sequence[Channel], progress: Pro
     ]
     ranges = learn_ranges(steps, channels, is_suspect, horizons)
     firsts = {d.target: d.relation for d in reversed(drafts) if d.kind == LEVEL}
-    found = (wear_in(c, each.held_out, spreads[c]) for c, each in firsts.items() if each.terms)
+    found = (
+        wear_in(c, each.held_out, spreads[c])
+        for c, each in firsts.items()
+        if each.terms and data.monitored[c]
+    )
     # Its mirror image shows in the channels that read it, so only the largest is told.
     wear = max(filter(None, found), key=lambda w: abs(w.change) / spreads[w.channel], default=None)
     return Watched(Learnt(signals, is_distrusted, spans), ranges, wear)
@@ -111,7 +115,7 @@ def learn_watched(data: TrainingData, channels: Sequence[Channel], progress: Pro
 def _drafts(
     steps: Steps, data: TrainingData, channels: Sequence[Channel], progress: Progress
 ) -> Iterator[Draft]:
-    count, monitored = len(channels), np.flatnonzero(data.monitored).tolist()
+    count, monitored = len(channels), np.flatnonzero(data.watched).tolist()
     circles = {i: turn / channels[i].scale for i, turn in data.angles}
     moves = np.nansum(steps.roughness, axis=1) > 0
     levels = [i for i, own in enumerate(channels) if moves[i] and not own.has_no_level]
@@ -119,19 +123,25 @@ def _drafts(
         progress("Expected values", done, len(monitored))
         if (steps.is_settled & ~np.isnan(steps.roughness[target])).sum() < LEAST_STEPS:
             continue
+        allowed = (
+            data.described.inputs.get(target, range(count)) if data.described else range(count)
+        )
         if target in circles:
-            yield Draft(target, LEVEL, angle_relation(steps, target, circles))
+            turns = {i: turn for i, turn in circles.items() if i in allowed or i == target}
+            yield Draft(target, LEVEL, angle_relation(steps, target, turns))
         elif not channels[target].has_no_level:
-            others = [i for i in levels if i != target]
+            others = [i for i in levels if i != target and i in allowed]
             context = [i for i in others if not data.monitored[i]]
+            commands = [i for i in context if not data.watched[i]]  # they have no sensor to fail
             relations = level_relations(steps, steps.level[target], others, context)
             yield from (Draft(target, LEVEL, each) for each in relations)
-            for each in other_opinions(steps, steps.level[target], relations, others, context):
+            for each in other_opinions(steps, steps.level[target], relations, others, commands):
                 yield Draft(target, LEVEL, each, OTHERS_LEEWAY)
-            for own in mode_relations(steps, target, context):
+            for own in mode_relations(steps, target, commands):
                 yield Draft(target, LEVEL, own)
         if len(np.unique(steps.means[target])) > 2 and not channels[target].states:
             inputs = levels + [count + i for i in np.flatnonzero(moves).tolist() if i != target]
+            inputs = [i for i in inputs if i == target or i % count in allowed]
             roughness, stillness = steps.roughness[target], steps.stillness[target]
             yield Draft(target, ROUGHNESS, relation(steps, roughness, inputs, OF_ROUGHNESS))
             share = float(np.nanmean(stillness))

@@ -53,7 +53,7 @@ def _of_channel(
     values = channel.centre + channel.scale * levels
     is_log = _spans_decades(values)
     extent = Extent(float(levels.min()), float(levels.max()), span, is_log, calmest, roughest)
-    if channel.role != "monitored":
+    if not steps.watched[place]:
         return extent, unlimited
     return extent, _usual_ranges(
         np.log(values) if is_log else levels, horizons, doubt_for(len(levels), steps.ticks)

@@ -12,6 +12,9 @@ from scipy.signal import lfilter
 from calad_edge.data.ticks import TrainingData
 from calad_runtime.arrays import Flags, Floats
 from calad_runtime.engines.reference.expected import is_at_rest, stands_still
+from calad_runtime.engines.reference.knowledge import Run
+from calad_runtime.errors import InputError
+from calad_runtime.model.knowledge import Running
 from calad_runtime.model.signals import NO_PARTNER, UNBOUNDED, Term
 from calad_runtime.model.spec import Channel
 
@@ -20,6 +23,7 @@ LAG_STEPS = (3, 8, 24, 64)
 LAGS_PER_STRETCH = 30  # a lag is learnt only from stretches this many times as long
 STEPS_PER_PAUSE = 200  # with fewer, the machine pauses often
 KNOTS = (0.15, 0.35, 0.6, 0.85)
+MOST_IDLE = 0.98  # of the steps
 LEAST_MOTION = 0.1  # of a channel's mean motion
 RESTING = 0.3  # of its still steps are at one value, if it has a value of rest
 
@@ -40,7 +44,7 @@ class Steps:
         self._scaled = np.empty((len(channels), count, self.ticks), np.float32)
         self.means, motion, last = np.empty((3, len(channels), count))
         has_news = np.empty(self.means.shape, bool)
-        self.news_share = _news_share(data)
+        self.news_share, self.watched = _news_share(data), data.watched
         for i, channel in enumerate(channels):
             values = np.concatenate([own[:, i] for own in data.segments])[: count * self.ticks]
             is_new = np.concatenate([own[:, i] for own in data.is_new])[: len(values)]
@@ -58,6 +62,8 @@ class Steps:
         self.stillness = 0 * motion + ((motion == 0) & ~resting)
         self.is_stuck = stands_still(self.roughness.T, self.stillness.T)
         self.stillness[np.isnan(last) & lives] = 1
+        if data.described:
+            self._leave_out_stops(data, data.described.knowledge.running)
         self.is_known = ~np.isnan(np.vstack([self.means, self.roughness]))
 
         self.pauses_often = bool((len(lengths) - 1 + (~lives).sum()) * STEPS_PER_PAUSE > count)
@@ -69,6 +75,18 @@ class Steps:
         self.is_settled = self.age >= 3 * max(lags, default=0)
         self.lagged = lru_cache(max(256, 2**26 // max(count, 1)))(self._lagged)
         self.shapes = lru_cache(None)(self._shapes)
+
+    def _leave_out_stops(self, data: TrainingData, running: Running) -> None:
+        values = np.concatenate([own[:, [running.channel]] for own in data.segments])
+        own = running._replace(channel=min(running.channel, 0))
+        is_idle = Run(own).settled_ticks(values)[self.ticks - 1 :: self.ticks] < self.ticks
+        if is_idle.mean() > MOST_IDLE:
+            raise InputError(
+                f"By the `running` and `settles` of machine.toml, the machine runs for only "
+                f"{1 - is_idle.mean():.1%} of the data. Check them against `calad-edge inspect`."
+            )
+        self.level[:, is_idle] = self.roughness[:, is_idle] = self.stillness[:, is_idle] = np.nan
+        self.is_stuck[is_idle] = False
 
     def __len__(self) -> int:
         return len(self.age)

@@ -50,7 +50,7 @@ public sealed class Machine : IDisposable
     [DllImport("calad")] static extern int calad_stream_open(IntPtr model, IntPtr options, IntPtr memory, IntPtr bytes, out IntPtr stream);
     [DllImport("calad")] static extern int calad_push_at(IntPtr stream, double[] row, int channels, double seconds, out Result result);
     [DllImport("calad")] static extern int calad_event_details(IntPtr stream, IntPtr coreEvent, out Details details);
-    [DllImport("calad")] static extern IntPtr calad_event_message(IntPtr model, IntPtr coreEvent, [Out] byte[] text, IntPtr bytes);
+    [DllImport("calad")] static extern IntPtr calad_named_message(IntPtr stream, IntPtr coreEvent, [Out] byte[] text, IntPtr bytes);
     [DllImport("calad")] static extern IntPtr calad_state_bytes(IntPtr model);
     [DllImport("calad")] static extern int calad_state_save(IntPtr stream, IntPtr state, IntPtr bytes);
     [DllImport("calad")] static extern int calad_state_restore(IntPtr stream, IntPtr state, IntPtr bytes);
@@ -107,8 +107,8 @@ public sealed class Machine : IDisposable
         var found = (CoreEvent)Marshal.PtrToStructure(place, typeof(CoreEvent));
         Details details;
         Check(calad_event_details(stream, place, out details));
-        var text = new byte[(int)calad_event_message(model, place, null, IntPtr.Zero) + 1];
-        calad_event_message(model, place, text, (IntPtr)text.Length);
+        var text = new byte[(int)calad_named_message(stream, place, null, IntPtr.Zero) + 1];
+        calad_named_message(stream, place, text, (IntPtr)text.Length);
         return new Event
         {
             IsCondition = found.Kind == 1, IsOpen = found.IsOpen != 0, StartRow = found.StartRow, EndRow = found.EndRow,

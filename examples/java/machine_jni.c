@@ -78,10 +78,10 @@ JNIEXPORT jobjectArray JNICALL Java_Machine_push(JNIEnv *env, jclass type, jlong
     jobjectArray events = (*env)->NewObjectArray(env, result.event_count, type, NULL);
     for (int i = 0; events && i < result.event_count; i++) {
         const calad_event *e = &result.events[i];
-        char message[512];
+        char message[1024];
         calad_details details;
         calad_event_details(stream, e, &details);
-        calad_event_message(of(handle)->model, e, message, sizeof message);
+        calad_named_message(stream, e, message, sizeof message);
         jbyteArray text = bytes_of(env, message, strlen(message));
         jobject event = (*env)->NewObject(env, type, make, e->kind == CALAD_CONDITION, e->is_open,
                                           (jlong)e->start_row, (jlong)e->end_row, e->channels[0],

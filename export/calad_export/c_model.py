@@ -118,10 +118,20 @@ def _first_of_version_3(spec: Spec) -> list[bytes]:
         return []
     units = _texts(map(spec.unit_of, range(len(spec.channels))))
     return [
-        _numbers("i", [ranges.stuck_steps, ranges.is_steady, len(units), 0]),
+        _numbers("i", [ranges.stuck_steps, ranges.is_steady, len(units), bool(spec.knowledge)]),
         _numbers("d", [number for extent in ranges.extents for number in extent]),
         _numbers("d", [number for each in ranges.usual for usual in each for number in usual]),
         units,
+        *(_of_knowledge(spec) if spec.knowledge else ()),
+    ]
+
+
+def _of_knowledge(spec: Spec) -> list[bytes]:
+    known, titles = spec.known, _texts(map(spec.title_of, range(len(spec.channels))))
+    return [
+        struct.pack("<2d4i", *known.running, known.priority_shift, len(titles)),
+        _numbers("d", [number for own in known.channels for number in own[1:]]),
+        titles,
     ]
 
 

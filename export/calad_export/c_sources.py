@@ -61,7 +61,7 @@ def write_sources(model: ModelFile, folder: Path, marks_path: Path | None = None
     if not (folder / "calad_model.h").exists() and any((folder / name).exists() for name in files):
         raise InputError(f"{folder} holds files that --c would overwrite. Choose another folder.")
     data = model.native
-    if marks_path and marks_path.exists():
+    if model.spec.faults or (marks_path and marks_path.exists()):
         with Detector(model, marks_path, backend="cpu") as detector:
             data += detector.marks.packed(int.from_bytes(data[12:16], "little"))
     needs = _needs(model, len(data))

@@ -39,7 +39,8 @@ extern "C" {
     X(CALAD_WRONG_CHANNELS, "the row does not have the model's number of channels")                \
     X(CALAD_BAD_TIME, "a time is no number of seconds since 1970")                                 \
     X(CALAD_NO_SUCH_EVENT, "that is no event of this stream's latest call, or no open condition")  \
-    X(CALAD_SCORER_FAILED, "the scorer failed; restore the stream, or start afresh")
+    X(CALAD_SCORER_FAILED, "the scorer failed; restore the stream, or start afresh")               \
+    X(CALAD_HARD_LIMIT, "a hard limit is never accepted; change it in machine.toml, and train")
 
 #define CALAD_STATUS_NAME(name, text) name,
 typedef enum { CALAD_STATUSES(CALAD_STATUS_NAME) CALAD_STATUS_COUNT } calad_status;
@@ -84,8 +85,9 @@ typedef enum {
     CALAD_ROUGH,
     CALAD_SHIFT, /* only earlier releases give it */
     CALAD_DEAD,
-    CALAD_STUCK,   /* all channels stand still */
-    CALAD_UNJUDGED /* it was off its expected value, and nothing shows now whether it still is */
+    CALAD_STUCK,    /* all channels stand still */
+    CALAD_UNJUDGED, /* it was off its expected value, and nothing shows now whether it still is */
+    CALAD_LIMIT     /* it has passed a hard limit that the engineer set */
 } calad_cause;
 typedef enum { CALAD_LOW, CALAD_MEDIUM, CALAD_HIGH } calad_priority;
 typedef enum { CALAD_NO_SUSPECT, CALAD_SENSOR, CALAD_DATA, CALAD_MACHINE } calad_suspect;
@@ -112,7 +114,9 @@ typedef struct {
 typedef struct {
     calad_details details;
     int32_t priority, suspect;
-    const char *unit; /* of the first channel, in UTF-8; empty if the data gave none */
+    const char *unit;              /* of the first channel, in UTF-8; empty if the data gave none */
+    const char *known_as, *advice; /* the name that people gave to a like fault; or empty */
+    double likeness;               /* to that fault, up to 1 */
 } calad_description;
 
 /* Its pointers are valid until the next call on the stream. */
@@ -159,6 +163,10 @@ CALAD_API calad_status calad_raised_events(calad_stream *stream, const calad_eve
 /* Writes one sentence for a person, in UTF-8, cut to fit. Returns its whole length. */
 CALAD_API size_t calad_event_message(const calad_model *model, const calad_event *event, char *text,
                                      size_t bytes);
+
+/* The same, led by the name of a like fault, if there is one. `event` is of the latest call. */
+CALAD_API size_t calad_named_message(const calad_stream *stream, const calad_event *event,
+                                     char *text, size_t bytes);
 
 /* Takes an open condition for the new normal. It closes at the stream's next step, and returns if
  * it grows by half or changes side. That is part of the stream's state. */

@@ -132,6 +132,18 @@ static void admit_creeping(calad_stream *s, int32_t c, moment now) {
     move(s, c, best, now);
 }
 
+/* A hard limit heads a condition, but never takes over one about an older fault. */
+static void admit_limit(calad_stream *s, int32_t c, moment now) {
+    const int64_t own = s->slot_of[c];
+    int64_t best = NONE;
+    if (own != NONE && (is_young(s, own) || lead_of(s, own) == c || lead_of(s, own) == NONE))
+        return;
+    for (int32_t other = 0; other < s->model->n.channels; other++)
+        if (s->slot_of[other] != NONE && is_young(s, s->slot_of[other]))
+            best = younger(s, best, s->slot_of[other]);
+    move(s, c, best, now);
+}
+
 static void admit(calad_stream *s, int32_t signal, moment now) {
     const int32_t c = target_of(s, signal);
     const int64_t own_slot = s->slot_of[c];
@@ -189,7 +201,8 @@ static void sideline_readers(calad_stream *s, int32_t c, int withdraws) {
 }
 
 static void find_all(calad_stream *s) {
-    for (int32_t c = 0; c < s->model->n.channels; c++) s->findings[c].cause = s->is_confirmed[c];
+    for (int32_t c = 0; c < s->model->n.channels; c++)
+        s->findings[c].cause = s->is_confirmed[c] || s->held_steps[c];
     for (int32_t i = 0; i < s->model->signal_count; i++)
         s->findings[target_of(s, i)].cause |= is_out(s, i);
     for (int32_t c = 0; c < s->model->n.channels; c++) {
@@ -219,8 +232,10 @@ static void withdraw_refuted(calad_stream *s) {
     for (int32_t i = 0; i < s->model->signal_count; i++) {
         const int32_t c = target_of(s, i);
         const int has_ended = s->was_gross[c] == 1 && !s->findings[c].is_proven;
-        const int goes_on = s->signals[i].kind == LEVEL && !s->sidelined_steps[i] &&
-                            fabs(s->step.deviation[i] - s->before[i]) > RETURNED * s->peak[i];
+        const int goes_on =
+            s->signals[i].kind == LEVEL && !s->sidelined_steps[i] &&
+            (s->step.deviation[i] - s->before[i]) * ((s->offset[i] > 0) - (s->offset[i] < 0)) >
+                RETURNED * s->peak[i];
         if (is_out(s, i) && ((has_ended && !goes_on) ||
                              (s->unjudged_steps[i] > LEAST_UNJUDGED_STEPS && is_refuted(s, i))))
             calad_withdraw(s, i);
@@ -289,7 +304,8 @@ static void update(calad_stream *s, int32_t slot, moment now) {
     const int32_t count = rank(s, slot, named);
     if (count) {
         const finding *found = &s->findings[named[0]];
-        if (!calad_is_accepted(s, named[0], found->band_kind, found->deviation)) {
+        if (found->cause == CALAD_LIMIT ||
+            !calad_is_accepted(s, named[0], found->band_kind, found->deviation)) {
             calad_describe(s, slot, named, count, now);
             return;
         }
@@ -297,6 +313,7 @@ static void update(calad_stream *s, int32_t slot, moment now) {
         if (s->events[slot].is_open == 0 && is_young(s, slot)) return;
         accept_members(s, slot, named[0]);
     }
+    calad_await_return(s, &s->events[slot], now);
     end(s, slot, now);
 }
 
@@ -325,7 +342,8 @@ static void review_accepted(calad_stream *s) {
 
 static int is_plainly_out(const calad_stream *s) {
     int64_t steps = 0;
-    for (int32_t c = 0; c < s->model->n.channels; c++) steps |= s->plain_steps[c];
+    for (int32_t c = 0; c < s->model->n.channels; c++)
+        steps |= s->plain_steps[c] | s->held_steps[c];
     return steps != 0;
 }
 
@@ -341,6 +359,7 @@ void calad_conditions(calad_stream *s, moment now, int stands_still) {
     withdraw_refuted(s);
     for (int32_t c = 0; c < channels; c++) {
         if (s->findings[c].is_proven && !s->was_gross[c]) admit_proven(s, c, now);
+        if (s->was_gross[c] == 1 && !s->findings[c].is_proven) calad_restart_plainly(s, c);
         if (s->was_gross[c] != IS_INHERITED || s->findings[c].is_proven)
             s->was_gross[c] = s->findings[c].is_proven;
     }
@@ -351,6 +370,8 @@ void calad_conditions(calad_stream *s, moment now, int stands_still) {
     admit_largest_first(s, now);
     for (int32_t c = 0; c < channels; c++)
         if (s->is_confirmed[c] && s->slot_of[c] == NONE) admit_creeping(s, c, now);
+    for (int32_t c = 0; c < channels; c++)
+        if (s->held_steps[c]) admit_limit(s, c, now);
     find_all(s);
     for (int32_t slot = 0; slot < channels; slot++)
         if (s->born_step[slot]) update(s, slot, now);

@@ -88,15 +88,21 @@
 #define ROUGH_SIZE 0.03
 #define UNJUDGED_DAYS 1.5
 #define LEAST_UNJUDGED_STEPS 16
-#define LOST_SHARE 0.25
 #define STOPPED_BLAME 3
 #define PROVEN_BLAME 1000000.0
 #define EXPLAINED 0.1
+#define LIMIT_BLAME 1000000000000.0
 
 /* calad_runtime.engines.reference.headlines */
 #define DAY_HOURS 24
 #define NEW_PEAK 1.001
 #define MOST_EXPOSURE 2.0
+
+/* calad_runtime.engines.reference.knowledge */
+#define LONG_RUN_TICKS (1099511627776LL)
+#define HELD_DAYS 0.041666666666666664
+#define LEAST_HELD_STEPS 4
+#define MOST_HELD_STEPS 64
 
 /* calad_runtime.engines.reference.limits */
 #define SLOWER 3
@@ -111,6 +117,7 @@
 #define LOAD_STEPS 256
 #define OFTEN_STILL 0.2
 #define STILL_SHARE 0.6
+#define LOST_SHARE 0.25
 #define SLOWER_LEEWAY 2.5
 
 /* calad_runtime.engines.reference.plain */
@@ -118,7 +125,17 @@
 #define LEAP_MARGINS 6
 #define PATIENCE_DAYS 0.16
 #define MOST_PATIENCE_STEPS 64
+#define BACK_MARGINS 3
 #define MOST_DOSE 0.34
+
+/* calad_runtime.engines.reference.symptoms */
+#define LEAST_LIKENESS 0.66
+#define LEAST_SIZE 0.25
+#define MISFIT_WEIGHT 0.3
+#define ROUGHNESS_WEIGHT 2.0
+#define PROMINENT 0.05
+#define YOUNG_STEPS 8
+#define OLDEST_STEPS 512
 
 /* calad_runtime.engines.reference.thresholds */
 #define RISE_TICKS 256
@@ -130,7 +147,7 @@
 #define HEADROOM 2.5
 #define NEGLIGIBLE 0.1
 #define GAIN_MARGIN 1.2
-#define GAIN_STEP 1.5
+#define GAIN_STEP 2.5
 #define MOST_GAIN 32.0
 #define FORGET_MONTHS 3
 #define ECHO_SHARE 0.4
@@ -159,9 +176,12 @@
     "{name} has no values, while other channels do", \
     "all channels stand still: the logger or its link seems stuck", \
     "{name} was off its expected value, and cannot be judged now: it reads {measured}", \
+    "{name} reached {measured}: {gap} its limit, {expected}", \
 }
 #define STOPPED "{name} has stopped or dropped out: it reads {measured}, where {expected} is expected"
 #define UNMEASURED "unusual behaviour of {all}"
+#define KNOWN "{known_as} ({likeness}% alike{advice}): "
+#define BEFORE_ADVICE "; "
 #define WHOLE_MACHINE "the machine"
 #define PER_ROW "a row"
 #define STOPPED_SHARE 0.05

@@ -35,6 +35,7 @@ enum {
     KINDS = 8,
     MOST_STEP_TICKS = 16,
     MOST_HORIZONS = 9,
+    SIGNATURE_PARTS = 3,
     SHAPE_PARTS = 9 /* of a marked window: 8 bins, and its last row */
 };
 enum { SIGNAL_KINDS = STILLNESS + 1, PLAIN = SIGNAL_KINDS, STANDSTILL, BAND_KINDS };
@@ -57,8 +58,17 @@ typedef struct {
 } pacing;
 
 typedef struct {
-    int32_t stuck_steps, is_steady, unit_bytes, spare;
+    int32_t stuck_steps, is_steady, unit_bytes, has_knowledge;
 } feed;
+
+typedef struct { /* see knowledge.py */
+    double running_low, running_high;
+    int32_t running_channel, settle_ticks, priority_shift, title_bytes;
+} machine;
+
+typedef struct {
+    double lowest, highest, least_below, least_above, is_cause;
+} known;
 
 typedef struct {
     double least, most, span, is_log, calmest, roughest;
@@ -109,14 +119,24 @@ typedef struct {
     uint32_t model_checksum, patterns;
 } marks_head;
 
+/* From version 2, after the patterns. Then come the named faults' ids and their signatures, as
+ * doubles, and each one's name and advice. */
+typedef struct {
+    uint32_t count, text_bytes;
+} faults_head;
+
 /* The sections of a model's data, in order. `n` are its sizes, `lanes` its padded channels, `read`
  * those that a forecast reads, and `used` the bytes so far. Version 1, which `is_old`, holds
  * models of format 2. Only version 3 `has_ranges`. legacy.c makes up for what the others lack. */
+#define KNOWS (size_t)(has_ranges && m->stored_feed->has_knowledge)
 #define MODEL_SECTIONS(X)                                                                          \
     X(feed, stored_feed, has_ranges)                                                               \
     X(extent, extents, has_ranges *n.channels)                                                     \
     X(usual_range, usual_ranges, (size_t)has_ranges *n.channels *pace.horizons)                    \
     X(char, units, has_ranges ? (uint32_t)m->stored_feed->unit_bytes % (1U << 20) : 0)             \
+    X(machine, machine, KNOWS)                                                                     \
+    X(known, known, KNOWS *n.channels)                                                             \
+    X(char, titles, KNOWS ? (uint32_t)m->machine->title_bytes % (1U << 20) : 0)                    \
     X(settings, saved, 1)                                                                          \
     X(channel, channels, n.channels)                                                               \
     X(relation, relations, is_old *n.signals)                                                      \
@@ -254,6 +274,8 @@ calad_status calad_check_head(const void *data, size_t bytes, size_t needed_byte
 int calad_is_whole(const void *data, size_t bytes, size_t length); /* by its checksum */
 calad_status calad_find_marks(const calad_model *m, const void *data, size_t bytes,
                               const marks_head **marks);
+
+const faults_head *calad_faults(const calad_model *m, const marks_head *marks); /* or null */
 
 /* legacy.c: a model's parts in today's form, whichever version stored them */
 pacing calad_old_pace(void);

@@ -74,6 +74,14 @@ void calad_tell(calad_stream *s, record *event, change what) {
     if (helpers->on_event) helpers->on_event(helpers->context, s->at.stream, news, &details);
 }
 
+/* A condition has ended by itself. If it soon returns, that is the same fault. */
+void calad_await_return(calad_stream *s, const record *event, moment now) {
+    const int64_t lapses = (int64_t)now.row + (int64_t)LINK_WINDOWS * s->model->n.window;
+    if (event->is_open != 0 && event->incident == (double)s->now->latest &&
+        lapses > s->now->until_row)
+        s->now->until_row = lapses;
+}
+
 /* A priority falls only from high to medium. `place` is the condition's slot, or after them the
  * anomaly's. */
 void calad_raise(calad_stream *s, record *event, int32_t place, int priority, moment now) {
@@ -145,9 +153,10 @@ static void alarm(calad_stream *s, moment now, const float *contribution, const 
     const int opens = event->is_open == 0;
     const int32_t lead = opens ? NONE : (int32_t)event->channels[0];
     const int is_gross = lead != NONE && calad_is_gross(s, lead);
-    const int priority = is_gross                                                ? CALAD_HIGH
-                         : s->now->score > MEDIUM_THRESHOLDS * s->now->threshold ? CALAD_MEDIUM
-                                                                                 : CALAD_LOW;
+    const int is_strong = s->now->score > MEDIUM_THRESHOLDS * s->now->threshold;
+    const int priority = calad_ranked(s, is_gross    ? CALAD_HIGH
+                                         : is_strong ? CALAD_MEDIUM
+                                                     : CALAD_LOW);
     double pair[2];
     if (opens)
         *event = (record){
@@ -161,6 +170,7 @@ static void alarm(calad_stream *s, moment now, const float *contribution, const 
             memcpy(s->at_peak + 2 * (size_t)c, pair, sizeof pair);
     }
     *event = calad_blamed(s);
+    calad_recognise(s, event);
     const int32_t first = (int32_t)larger(event->channels[0], 0);
     if (place && contribution[first] > 0) read_tick(s, b, place, first, pair);
     if (place) describe(s, place && contribution[first] > 0 ? pair : NULL);
@@ -187,13 +197,27 @@ static int is_news(const calad_stream *s, const float *contribution) {
                                           s->events[slot].is_open == 0);
 }
 
+/* Whether any channel that is to blame is off by what the engineer cares about. */
+static int matters(const calad_stream *s, const float *contribution, const block *b, size_t place) {
+    float most = 0;
+    for (int32_t c = 0; c < s->model->n.channels; c++) most = fmaxf(most, contribution[c]);
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
+        double pair[2] = {0, 0};
+        if (contribution[c] < (float)LEAST_SHARE * most) continue;
+        if (place) read_tick(s, b, place, c, pair);
+        if (calad_matters(s, c, (pair[0] - pair[1]) / s->model->channels[c].scale)) return 1;
+    }
+    return 0;
+}
+
 void calad_anomaly(calad_stream *s, moment now, const float *contribution, const block *b,
                    size_t place) {
     record *event = &s->now->anomaly;
     s->now->is_muted =
         s->now->label && event->is_open == 0 && (s->now->is_muted || !is_news(s, contribution));
     if (s->now->label && !s->now->is_muted) {
-        alarm(s, now, contribution, b, place);
+        if (event->is_open != 0 || matters(s, contribution, b, place))
+            alarm(s, now, contribution, b, place);
     } else if (event->is_open != 0 && now.row - event->end_row >= QUIET_ROWS) {
         describe(s, NULL);
         if (s->follows) calad_learn_gain(s, event);
@@ -237,9 +261,15 @@ calad_status calad_event_description(const calad_stream *stream, const calad_eve
     for (int32_t i = 0; i < stream->news_count; i++) {
         if (event != &stream->news[i]) continue;
         const record *told = &stream->told[i];
+        const char *name = calad_fault_words(stream, told->fault);
         const calad_description whole = {
-            details_of(told), (int32_t)told->priority, (int32_t)told->suspect,
-            event->channel_count ? calad_unit(stream->model, event->channels[0]) : ""};
+            details_of(told),
+            (int32_t)told->priority,
+            (int32_t)told->suspect,
+            event->channel_count ? calad_unit(stream->model, event->channels[0]) : "",
+            name,
+            nth_text(name, 1),
+            *name ? told->likeness : 0};
         memset(description, 0, bytes);
         memcpy(description, &whole, bytes < sizeof whole ? bytes : sizeof whole);
         return CALAD_OK;

@@ -51,12 +51,11 @@ static int read_row(double *row, int count) {
     return 1;
 }
 
-static void tell(const calad_model *model, const calad_stream *stream, const char *what,
-                 const calad_event *event) {
-    char message[256];
+static void tell(const calad_stream *stream, const char *what, const calad_event *event) {
+    char message[1024];
     calad_details details;
     check(calad_event_details(stream, event, &details));
-    calad_event_message(model, event, message, sizeof message);
+    calad_named_message(stream, event, message, sizeof message);
     (void)fprintf(stderr, "%s %s, rows %lld to %lld, incident %lld: %s\n",
                   event->kind == CALAD_CONDITION ? "condition" : "anomaly", what,
                   (long long)event->start_row, (long long)event->end_row,
@@ -102,11 +101,10 @@ int main(int count, char **arguments) {
                         : calad_push(stream, row, CALAD_MODEL_CHANNELS, &result));
         printf("%.7g,%d,%.7g,%d\n", result.score, result.label, result.threshold, result.condition);
         for (int i = 0; i < result.event_count; i++)
-            tell(model, stream, result.events[i].is_open ? "opened" : "closed", &result.events[i]);
+            tell(stream, result.events[i].is_open ? "opened" : "closed", &result.events[i]);
     }
     check(calad_open_events(stream, &result.events, &result.event_count));
-    for (int i = 0; i < result.event_count; i++)
-        tell(model, stream, "still open", &result.events[i]);
+    for (int i = 0; i < result.event_count; i++) tell(stream, "still open", &result.events[i]);
     if (path) save(stream, path, state, calad_state_bytes(model));
     return 0;
 }

@@ -153,6 +153,7 @@ static void expect(calad_stream *s, double *by_channel, step_view step, size_t t
                    int is_slower) {
     const size_t channels = (size_t)s->model->n.channels, count = (size_t)s->model->signal_count;
     const int has_news = measure(s, step, ticks);
+    calad_find_furthest(s, step.furthest);
     turn_over(by_channel, s, ticks);
     for (size_t i = 0; i < count; i++) {
         const signal_spec *own = &s->signals[i];

@@ -116,7 +116,7 @@ static int has_natural_zero(const calad_stream *s, int32_t c) {
 }
 
 /* Stillness says most, then the level, and roughness least. */
-void calad_find(const calad_stream *s, int32_t c, finding *found) {
+static void find_signals(const calad_stream *s, int32_t c, finding *found) {
     static const int ranks[] = {[CALAD_UNJUDGED] = 1,  [CALAD_ROUGH] = 2,  [CALAD_RANGE] = 3,
                                 [CALAD_DEVIATION] = 3, [CALAD_FROZEN] = 4, [CALAD_DEAD] = 4};
     double blame = 0, severity = 0;
@@ -147,4 +147,26 @@ void calad_find(const calad_stream *s, int32_t c, finding *found) {
     found->severity = severity;
     found->blame = is_proven ? PROVEN_BLAME * (1 + severity)
                              : blame * (has_stopped ? STOPPED_BLAME : 1) + 1 / PROVEN_BLAME;
+}
+
+void calad_find(const calad_stream *s, int32_t c, finding *found) {
+    find_signals(s, c, found);
+    if (!s->held_steps[c]) return;
+    const known *own = &s->model->known[c];
+    const double limit = s->reached[c] > own->highest ? own->highest : own->lowest,
+                 deviation = (s->reached[c] - limit) / s->model->channels[c].scale,
+                 size = 1 + fabs(deviation) / s->extents[c].span;
+    *found = (finding){.cause = CALAD_LIMIT,
+                       .signal = NONE,
+                       .band_kind = PLAIN,
+                       .is_proven = found->is_proven,
+                       .is_sure = found->is_sure,
+                       .measured = s->reached[c],
+                       .expected = limit,
+                       .deviation = deviation,
+                       .size = size,
+                       .severity = larger(found->severity, MEDIUM_SEVERITY),
+                       .blame = LIMIT_BLAME * size,
+                       .in_limits = size,
+                       .learnt = 1};
 }

@@ -57,7 +57,8 @@ void calad_describe(calad_stream *s, int32_t slot, const int32_t *named, int32_t
                     moment now) {
     record *event = &s->events[slot];
     const finding *found = &s->findings[named[0]];
-    const int opens = event->is_open == 0, priority = priority_of(s, slot);
+    const int opens = event->is_open == 0, by_size = calad_ranked(s, priority_of(s, slot)),
+              priority = found->cause == CALAD_LIMIT ? CALAD_HIGH : by_size;
     if (opens) open_at(event, now);
     event->cause = found->cause;
     event->measured = found->measured;
@@ -67,6 +68,7 @@ void calad_describe(calad_stream *s, int32_t slot, const int32_t *named, int32_t
     event->suspect = suspect_of(s, slot, named[0]);
     for (int32_t i = 0; i < CALAD_MOST_BLAMED; i++)
         event->channels[i] = i < count ? named[i] : NONE;
+    calad_recognise(s, event);
     keep_dominant(s, slot, found, now);
     if (opens) {
         event->priority = priority;
@@ -85,6 +87,8 @@ void calad_close(calad_stream *s, int64_t slot, moment now) {
     if (before.is_open == 0) return;
     event.is_open = 0;
     event.incident = before.incident;
+    event.fault = before.fault;
+    event.likeness = before.likeness;
     event.end_row = now.row;
     event.end_s = now.time_s;
     calad_tell(s, &event, CLOSED);

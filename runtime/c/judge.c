@@ -64,9 +64,11 @@ static void keep_expected(calad_stream *s) {
     }
 }
 
-static void step(calad_stream *s, moment now) {
-    const int is_still = stands_still(s);
+static void step(calad_stream *s, moment now, int is_settled) {
+    const int is_still = is_settled && stands_still(s);
     s->gone_out_count = 0;
+    calad_watch_limits(s, is_settled);
+    if (is_settled) calad_follow_symptoms(s, now);
     if (!s->now->is_excused &&
         !(is_still && s->now->stuck_steps + STUCK_TICKS >= s->model->feed.stuck_steps)) {
         calad_watch_plainly(s);
@@ -97,14 +99,14 @@ static void judge(calad_stream *s, const block *b, const float *score, const flo
         latest = t->is_blind ? s->no_blame : contribution + i * channels;
         stale = t->stale;
         now->score = t->is_blind ? NAN : score[i];
-        now->marked = (flag)calad_is_excused(s, b, i, latest);
+        now->marked = t->is_idle || calad_is_excused(s, b, i, latest);
         now->is_excused |= now->marked;
         if (!now->marked) add_up(s->sums, latest, channels);
         calad_label(s, t, latest);
         now->ticks++;
         if (!--ticks_to_step) {
             s->step = step_at(s->model, b, steps++);
-            step(s, moment_of(s, t->row));
+            step(s, moment_of(s, t->row), t->is_settled);
             ticks_to_step = step_ticks;
         }
         now->condition = s->has_condition;

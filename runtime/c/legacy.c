@@ -194,25 +194,20 @@ static int is_sound(const calad_model *m, const old_state *old) {
 }
 
 static record as_record(calad_stream *s, const calad_event *event) {
-    record own = {(double)event->start_row,
-                  (double)event->end_row,
-                  (double)event->peak_row,
-                  NAN,
-                  NAN,
-                  NAN,
-                  event->peak_score,
-                  event->threshold,
-                  event->cause ? event->measured : NAN,
-                  event->cause ? event->expected : NAN,
-                  1,
-                  (double)++s->now->incidents,
-                  1,
-                  event->cause,
-                  0,
-                  0,
-                  0,
-                  0,
-                  {0}};
+    record own = {.start_row = (double)event->start_row,
+                  .end_row = (double)event->end_row,
+                  .peak_row = (double)event->peak_row,
+                  .start_s = NAN,
+                  .end_s = NAN,
+                  .peak_s = NAN,
+                  .peak_score = event->peak_score,
+                  .threshold = event->threshold,
+                  .measured = event->cause ? event->measured : NAN,
+                  .expected = event->cause ? event->expected : NAN,
+                  .learnt = 1,
+                  .incident = (double)++s->now->incidents,
+                  .is_open = 1,
+                  .cause = event->cause};
     for (int i = 0; i < CALAD_MOST_BLAMED; i++)
         own.channels[i] = i < event->channel_count ? event->channels[i] : NONE;
     return own;

@@ -58,6 +58,16 @@ static int says_still(const calad_stream *s, int32_t i, double change) {
            (s->signals[i].kind == ROUGHNESS && change < 0 && is_often_still);
 }
 
+/* Effects can fail to follow a cause. So they accuse it only if it has lost its reading. */
+static int is_moot(const calad_stream *s, int32_t i, double average) {
+    const int32_t c = s->signals[i].target;
+    if (s->signals[i].kind != LEVEL || !s->model->feed.has_knowledge) return 0;
+    const double expected = s->step.expected[i] + s->centre[c] / s->model->channels[c].scale;
+    const int is_lost = fabs(expected + s->step.deviation[i]) < LOST_SHARE * fabs(expected);
+    return (s->model->known[c].is_cause != 0 && !(is_lost && average * expected < 0)) ||
+           !calad_matters(s, c, average);
+}
+
 static void leave(calad_stream *s, int32_t i, int64_t horizon) {
     const double now = s->averages[place(s, horizon, i)];
     const double before = s->averages[place(s, slower(s, horizon), i)];
@@ -72,7 +82,8 @@ static void leave(calad_stream *s, int32_t i, int64_t horizon) {
                 s->averages[place(s, h, i)] = now;
         return;
     }
-    if (is_still && still_for < still_steps(s->model->pace.step_ticks)) return;
+    if ((is_still && still_for < still_steps(s->model->pace.step_ticks)) || is_moot(s, i, now))
+        return;
     s->horizon[i] = s->first_horizon[i] = horizon;
     s->before[i] = before;
     s->clipped[i] = s->signals[i].kind == STILLNESS ? 1 : now - before;

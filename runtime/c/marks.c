@@ -84,6 +84,7 @@ calad_status calad_accept(calad_stream *stream, const calad_event *event) {
          slot++) {
         const record *found = slot == NONE ? &stream->now->stuck : &stream->events[slot];
         if (found->is_open == 0 || found->start_row != (double)event->start_row) continue;
+        if (found->cause == CALAD_LIMIT) return CALAD_HARD_LIMIT;
         const size_t c = slot == NONE ? 0 : (size_t)larger(found->channels[0], 0);
         double *band = stream->bands + 2 * (c * BAND_KINDS + (size_t)found->band_kind);
         const double edge =

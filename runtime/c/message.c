@@ -1,7 +1,7 @@
 /* An event's sentence, as `Event.message` gives it. It needs no printf, which firmware may lack. */
 #include <math.h>
 
-#include "core.h"
+#include "stream.h"
 
 enum { MOST_DIGITS = 64 };
 
@@ -56,6 +56,11 @@ static void put_word(writer *out, const char *word) {
     put_text(out, word);
 }
 
+static const char *title_of(const calad_model *model, int32_t c) {
+    const char *name = calad_channel_name(model, c);
+    return name && model->feed.has_knowledge ? nth_text(model->titles, c) : name;
+}
+
 static void put_field(writer *out, const calad_model *model, const calad_event *event, char field) {
     const double gap = event->measured - event->expected;
     const int tells_no_gap = event->cause == CALAD_FROZEN || event->cause == CALAD_UNJUDGED;
@@ -65,7 +70,7 @@ static void put_field(writer *out, const calad_model *model, const calad_event *
                     i < CALAD_MOST_BLAMED;
          i++) {
         put_text(out, i ? ", " : "");
-        put_text(out, calad_channel_name(model, event->channels[i]));
+        put_text(out, title_of(model, event->channels[i]));
     }
     if (field == 'a' && !event->channel_count) put_text(out, WHOLE_MACHINE);
     if (field == 'm') {
@@ -82,17 +87,45 @@ static void put_field(writer *out, const calad_model *model, const calad_event *
     if (field == 's') put_text(out, gap > 0 ? "more" : "less");
 }
 
+static void put_known(writer *out, const calad_description *about, char field) {
+    if (field == 'k') put_text(out, about->known_as);
+    if (field == 'l') put_number(out, 100 * about->likeness, 0);
+    if (field == 'a' && *about->advice) {
+        put_text(out, BEFORE_ADVICE);
+        put_text(out, about->advice);
+    }
+}
+
+/* With `about`, the form is that of a named fault. */
+static void fill_in(writer *out, const char *form, const calad_model *model,
+                    const calad_event *event, const calad_description *about) {
+    for (; *form; form++) {
+        if (*form != '{') {
+            put(out, *form);
+            continue;
+        }
+        if (about)
+            put_known(out, about, form[1]);
+        else
+            put_field(out, model, event, form[1]);
+        while (*form != '}') form++;
+    }
+    if (out->bytes) out->text[out->length < out->bytes ? out->length : out->bytes - 1] = 0;
+}
+
 size_t calad_event_message(const calad_model *model, const calad_event *event, char *text,
                            size_t bytes) {
     writer out = {text, text ? bytes : 0, 0};
-    for (const char *form = form_of(event); *form; form++) {
-        if (*form != '{') {
-            put(&out, *form);
-            continue;
-        }
-        put_field(&out, model, event, form[1]);
-        while (*form != '}') form++;
-    }
-    if (out.bytes) text[out.length < out.bytes ? out.length : out.bytes - 1] = 0;
+    fill_in(&out, form_of(event), model, event, NULL);
+    return out.length;
+}
+
+size_t calad_named_message(const calad_stream *stream, const calad_event *event, char *text,
+                           size_t bytes) {
+    writer out = {text, text ? bytes : 0, 0};
+    calad_description about;
+    if (!calad_event_description(stream, event, &about, sizeof about) && *about.known_as)
+        fill_in(&out, KNOWN, stream->model, event, &about);
+    fill_in(&out, form_of(event), stream->model, event, NULL);
     return out.length;
 }

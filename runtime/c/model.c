@@ -101,10 +101,27 @@ static int content_is_sound(const calad_model *m) {
     return count_texts(m->names, n.name_bytes) == n.channels &&
            (!m->has_ranges || (within(m->feed.unit_bytes, 0, MOST_ITEMS - 1) &&
                                count_texts(m->units, m->feed.unit_bytes) == n.channels)) &&
+           (!m->feed.has_knowledge ||
+            (within(m->machine->title_bytes, 0, MOST_ITEMS - 1) &&
+             count_texts(m->titles, m->machine->title_bytes) == n.channels &&
+             within(m->machine->running_channel, NONE, n.channels - 1) &&
+             within(m->machine->priority_shift, -1, 1))) &&
            all_within(m->monitored, n.monitored, 0, n.channels - 1) &&
            all_within(m->drifting, n.drifting, 0, n.channels - 1) &&
            all_within(m->code_channels, n.codes, 0, n.channels - 1) &&
            all_within(m->reads, reads, 0, n.channels - 1) && signals_are_sound(m);
+}
+
+/* Where the patterns end, counted from the head of the marks. */
+static size_t patterns_end(const calad_model *m, const marks_head *marks) {
+    const size_t pattern_numbers = (size_t)marks->patterns * (2 * SHAPE_PARTS + 1);
+    return sizeof *marks + (size_t)m->n.channels * (2 * calad_band_kinds(marks) * sizeof(double) +
+                                                    pattern_numbers * sizeof(float));
+}
+
+const faults_head *calad_faults(const calad_model *m, const marks_head *marks) {
+    if (!marks || calad_band_kinds(marks) < BAND_KINDS) return NULL;
+    return (const void *)((const char *)marks + (patterns_end(m, marks) + 7) / 8 * 8);
 }
 
 calad_status calad_find_marks(const calad_model *m, const void *data, size_t bytes,
@@ -117,11 +134,22 @@ calad_status calad_find_marks(const calad_model *m, const void *data, size_t byt
     const marks_head *head = (const void *)((const envelope *)data + 1);
     if (head->model_checksum != m->checksum) return CALAD_OTHER_MODEL;
     const size_t pattern_bytes = channels * (2 * SHAPE_PARTS + 1) * sizeof(float);
-    if (head->patterns > bytes / pattern_bytes ||
-        !calad_is_whole(data, bytes,
-                        head_bytes + channels * 2 * calad_band_kinds(head) * sizeof(double) +
-                            head->patterns * pattern_bytes))
-        return CALAD_DAMAGED;
+    if (head->patterns > bytes / pattern_bytes) return CALAD_DAMAGED;
+    size_t length = sizeof(envelope) + patterns_end(m, head);
+    if (calad_band_kinds(head) == BAND_KINDS) {
+        const size_t fault_bytes = (1 + SIGNATURE_PARTS * channels) * sizeof(double);
+        length = (length + 7) / 8 * 8 + sizeof(faults_head);
+        if (length > bytes) return CALAD_DAMAGED;
+        const faults_head *faults = calad_faults(m, head);
+        if (faults->count > bytes / fault_bytes || faults->text_bytes >= MOST_ITEMS)
+            return CALAD_DAMAGED;
+        length += faults->count * fault_bytes + faults->text_bytes;
+        if (length > bytes ||
+            count_texts((const char *)data + length - faults->text_bytes,
+                        (int32_t)faults->text_bytes) != 2 * (int64_t)faults->count)
+            return CALAD_DAMAGED;
+    }
+    if (!calad_is_whole(data, bytes, length)) return CALAD_DAMAGED;
     *marks = head;
     return CALAD_OK;
 }
@@ -159,6 +187,7 @@ calad_status calad_model_open(const void *data, size_t data_bytes, void *memory,
     MODEL_SECTIONS(LOCATE)
 #undef LOCATE
     m->feed = calad_feed(m);
+    m->feed.has_knowledge = m->feed.has_knowledge != 0;
     if (!calad_is_whole(data, data_bytes, used) || !content_is_sound(m)) return CALAD_DAMAGED;
     m->checksum = ((const envelope *)data)->checksum;
     m->signal_count = calad_signal_count(m);

@@ -82,15 +82,22 @@ static void forget(calad_stream *s, int32_t c) {
     s->plain_steps[c] = 0;
 }
 
-/* The slower averages must not remember a fault that is over. */
-static void come_back(calad_stream *s, int32_t c) {
-    for (int64_t h = s->plain_horizon[c] + 1;
-         (s->is_sudden[c] || s->is_confirmed[c]) && h < s->model->pace.horizons; h++) {
+/* The averages must not remember a fault that is over. */
+static void restart(calad_stream *s, int32_t c, double level) {
+    for (int64_t h = 0; h < s->model->pace.horizons; h++) {
         const usual_range range = range_of(s, c, h);
-        averages_of(s, c)[h] = clip(averages_of(s, c)[h], range.low, range.high);
+        averages_of(s, c)[h] = clip(isnan(level) ? middle_of(s, c) : level, range.low, range.high);
     }
     forget(s, c);
 }
+
+static double as_averaged(const calad_stream *s, int32_t c) {
+    const double level = s->step.measured[c];
+    if (s->extents[c].is_log == 0 || isnan(level)) return level;
+    return log(larger(s->centre[c] + s->model->channels[c].scale * level, 1 / UNLIMITED));
+}
+
+void calad_restart_plainly(calad_stream *s, int32_t c) { restart(s, c, as_averaged(s, c)); }
 
 /* Where it stands, and half as far again, counts as usual until it has returned. */
 void calad_allow(calad_stream *s, int32_t c) {
@@ -141,9 +148,17 @@ static double average(calad_stream *s, int32_t c, double level, int64_t *quickes
 
 static void watch_channel(calad_stream *s, int32_t c, double level) {
     const double *averages = averages_of(s, c);
-    const int leaps = fabs(level - averages[0]) > LEAP_MARGINS * range_of(s, c, 0).high_margin;
+    const usual_range widest = range_of(s, c, 0);
+    if (s->is_sudden[c] && s->is_confirmed[c] && !s->plain_horizon[c] &&
+        fabs(level - s->plain_lately[c]) > BACK_MARGINS * widest.high_margin &&
+        widest.low <= level && level <= widest.high)
+        restart(s, c, level);
+    const int leaps = fabs(level - averages[0]) > LEAP_MARGINS * widest.high_margin;
     int64_t quickest = NONE, slowest = NONE, *horizon = &s->plain_horizon[c];
-    const double side = average(s, c, level, &quickest, &slowest);
+    double side = average(s, c, level, &quickest, &slowest);
+    if (side != 0)
+        side *=
+            calad_matters(s, c, in_scale_units(s, c, averages[quickest]) - calad_usual_level(s, c));
     if (s->allowance[2 * (size_t)c] + s->allowance[2 * (size_t)c + 1] > 0) review_allowance(s, c);
     if (side != 0 && (*horizon == NONE || (side != s->plain_side[c] && quickest < *horizon))) {
         forget(s, c);
@@ -162,8 +177,7 @@ static void watch_channel(calad_stream *s, int32_t c, double level) {
         *horizon = s->is_sudden[c] || calad_misses_runs(s, c) ? least_of_2(*horizon, quickest)
                    : slowest > *horizon                       ? slowest
                                                               : *horizon;
-    s->is_confirmed[c] |= (double)++s->plain_steps[c] + horizon_steps(*horizon) >=
-                          patience_steps(s, c) + horizon_steps(0);
+    s->is_confirmed[c] |= (double)++s->plain_steps[c] >= patience_steps(s, c);
     const int is_season = s->is_confirmed[c] && !s->is_sudden[c] && !calad_misses_runs(s, c);
     if (excess(range_of(s, c, *horizon), s->plain_side[c], averages[*horizon]) >=
         (is_season ? 0 : RETURNED))
@@ -174,16 +188,15 @@ static void watch_channel(calad_stream *s, int32_t c, double level) {
         excess(range_of(s, c, *horizon + 1), s->plain_side[c], averages[*horizon + 1]) > 0;
     if (goes_on)
         ++*horizon;
+    else if (s->is_sudden[c] || s->is_confirmed[c])
+        restart(s, c, level);
     else
-        come_back(s, c);
+        forget(s, c);
 }
 
 void calad_watch_plainly(calad_stream *s) {
     for (int32_t c = 0; c < s->model->n.channels; c++) {
-        double level = s->step.measured[c];
-        if (isnan(level) || !(range_of(s, c, 0).high < UNLIMITED)) continue;
-        if (s->extents[c].is_log != 0)
-            level = log(larger(s->centre[c] + s->model->channels[c].scale * level, 1 / UNLIMITED));
-        watch_channel(s, c, level);
+        const double level = as_averaged(s, c);
+        if (!isnan(level) && range_of(s, c, 0).high < UNLIMITED) watch_channel(s, c, level);
     }
 }

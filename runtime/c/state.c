@@ -27,6 +27,7 @@ void calad_start_afresh(calad_stream *s) {
     const calad_model *m = s->model;
     numbers *now = memset(s->now, 0, s->state_bytes);
     now->tick = -1;
+    now->run_ticks = LONG_RUN_TICKS;
     now->anchor_s = now->newest_s = -INFINITY;
     now->time_s = now->score = NAN;
     now->threshold = (float)s->base;
@@ -82,7 +83,7 @@ int calad_all_within(const int64_t *values, size_t count, int64_t least, int64_t
 
 int calad_is_sound_event(const record *event, int32_t channels) {
     const double counts[] = {event->start_row, event->end_row, event->peak_row, event->incident};
-    int is_sound = event->cause >= 0 && event->cause <= CALAD_UNJUDGED && event->band_kind >= 0 &&
+    int is_sound = event->cause >= 0 && event->cause <= CALAD_LIMIT && event->band_kind >= 0 &&
                    event->band_kind < BAND_KINDS && event->priority >= 0 &&
                    event->priority <= CALAD_HIGH && event->suspect >= 0 &&
                    event->suspect <= CALAD_MACHINE;
@@ -105,7 +106,7 @@ static int is_sound(const calad_stream *live, const char *parts) {
                               now->lateness,      now->slower_ticks,
                               now->high_ticks,    now->echo_ticks,
                               now->idle_ticks,    now->settling_ticks,
-                              now->incidents};
+                              now->incidents,     now->run_ticks};
     int sound = calad_all_within(counts, sizeof counts / sizeof *counts, 0, MOST_COUNTED) &&
                 calad_all_within(&now->first_row, 1, NEVER, MOST_COUNTED) &&
                 calad_all_within(STORED(seen_tick), C, NEVER, MOST_COUNTED) &&
@@ -120,6 +121,8 @@ static int is_sound(const calad_stream *live, const char *parts) {
                 calad_all_within(STORED(sidelined_steps), S, 0, MOST_COUNTED) &&
                 calad_all_within(STORED(still_steps), C, 0, MOST_COUNTED) &&
                 calad_all_within(STORED(plain_steps), C, 0, MOST_COUNTED) &&
+                calad_all_within(STORED(held_steps), C, 0,
+                                 (int64_t)MOST_HELD_STEPS * live->model->feed.has_knowledge) &&
                 calad_all_within(STORED(was_gross), C, 0, IS_INHERITED) &&
                 calad_is_sound_event(&now->anomaly, (int32_t)C) &&
                 calad_is_sound_event(&now->stuck, (int32_t)C);

@@ -44,6 +44,7 @@ static void take_tables(calad_stream *s) {
             s->usual_ranges[c * m->pace.horizons + h] = calad_usual_range(m, c, h);
         s->first_signal[c] = NONE;
         s->is_lively[c] = 0;
+        s->usual_roughness[c] = NAN;
         s->centre[c] = m->channels[c].centre;
         s->scale_gain[c] = 1 / m->channels[c].scale;
         s->motion_gain[c] = 1 / (m->channels[c].scale * s->manners[c].least_motion);
@@ -54,6 +55,8 @@ static void take_tables(calad_stream *s) {
         s->signals[i] = calad_signal(m, i, unused[0], unused[1]);
         s->settle_steps[i] = settle_steps(m, &s->signals[i]);
         s->slew[i] = s->signals[i].slew;
+        if (s->signals[i].kind == ROUGHNESS)
+            s->usual_roughness[s->signals[i].target] = s->signals[i].bias;
         s->is_lively[s->signals[i].target] |=
             s->signals[i].kind == STILLNESS && s->signals[i].bias < LIVELY;
     }

@@ -13,7 +13,7 @@
 typedef struct {
     double start_row, end_row, peak_row, start_s, end_s, peak_s, peak_score, threshold;
     double measured, expected, learnt, incident, is_open, cause, priority, suspect, deviation,
-        band_kind;
+        band_kind, fault, likeness;
     double channels[CALAD_MOST_BLAMED];
 } record;
 
@@ -40,6 +40,9 @@ typedef struct {
     X(int64_t, ticks, "judge.ticks")                                                               \
     X(int64_t, steps, "conditions.steps")                                                          \
     X(int64_t, stuck_steps, "headlines.stuck_steps")                                               \
+    X(int64_t, run_ticks, "run.ticks")                                                             \
+    X(int64_t, fault, "symptoms.fault")                                                            \
+    X(double, likeness, "symptoms.likeness")                                                       \
     X(int64_t, lateness, "expected.lateness")                                                      \
     X(int64_t, slower_ticks, "labels.slower_ticks")                                                \
     X(int64_t, high_ticks, "labels.high_ticks")                                                    \
@@ -106,6 +109,9 @@ typedef struct {
     X(int64_t, plain_steps, "plain.steps", C)                                                      \
     X(flag, has_leapt, "plain.has_leapt", C)                                                       \
     X(flag, plain_is_accepted, "plain.is_accepted", C)                                             \
+    X(double, reached, "hard.reached", C)                                                          \
+    X(int64_t, held_steps, "hard.held_steps", C)                                                   \
+    X(double, symptoms, "symptoms.means", 2 * C)                                                   \
     X(int64_t, slot_of, "conditions.slot_of", C)                                                   \
     X(int64_t, born_step, "conditions.born_step", C)                                               \
     X(record, events, "headlines.events", C)                                                       \
@@ -132,6 +138,8 @@ typedef struct {
     X(usual_range, usual_ranges, "", H *C)                                                         \
     X(int32_t, first_signal, "", C)                                                                \
     X(flag, is_lively, "", C)                                                                      \
+    X(double, usual_roughness, "", C)                                                              \
+    X(double, signature, "", SIGNATURE_PARTS *C)                                                   \
     X(double, blames, "", C)                                                                       \
     X(flag, is_raised, "", C + 2)                                                                  \
     X(finding, findings, "", C)                                                                    \
@@ -176,6 +184,7 @@ typedef struct {
     const flag *stale;    /* null: none is */
     size_t row;           /* that brought it, in this call */
     flag restarts, is_blind, has_news, is_slower;
+    flag is_idle, is_settled; /* the machine is stopped or settling; it has run for a whole step */
 } tick;
 
 /* One stream's ticks that are scored together. */
@@ -196,18 +205,21 @@ typedef struct {
     double *expected, *deviation; /* of each signal */
     double *measured;             /* each kind, of each channel */
     double *last;                 /* its last tick */
+    double *furthest;             /* past a hard limit, or NaN; only with knowledge */
     double *activity;             /* how far the channels are from zero, up to 1 */
 } step_view;
 
 static inline size_t step_numbers(const calad_model *m) {
-    return 2 * (size_t)m->signal_count + (size_t)(SIGNAL_KINDS + 1) * m->n.channels + 1;
+    return 2 * (size_t)m->signal_count + (size_t)(SIGNAL_KINDS + 2) * m->n.channels + 1;
 }
 
 static inline step_view step_at(const calad_model *m, const block *b, size_t place) {
     double *first = b->steps + place * step_numbers(m),
            *measured = first + 2 * (size_t)m->signal_count;
     double *last = measured + (size_t)SIGNAL_KINDS * m->n.channels;
-    return (step_view){first, first + m->signal_count, measured, last, last + m->n.channels};
+    double *furthest = last + m->n.channels;
+    return (step_view){first,    first + m->signal_count, measured, last,
+                       furthest, furthest + m->n.channels};
 }
 
 /* How far a call has come. */
@@ -254,12 +266,16 @@ typedef struct {
 /* The path, in order */
 void calad_next_tick(calad_stream *s, tick *next, int *is_found); /* clock.c */
 void calad_fill(calad_stream *s, block *b);                       /* window.c */
-void calad_gather(calad_stream *s, block *b, const tick *t);      /* expected.c */
+void calad_follow_run(calad_stream *s, tick *t);                  /* knowledge.c */
+void calad_find_furthest(const calad_stream *s, double *furthest);
+void calad_gather(calad_stream *s, block *b, const tick *t); /* expected.c */
 int calad_is_excused(const calad_stream *s, const block *b, size_t place,
                      const float *contribution); /* marks.c */
 void calad_judge(calad_stream *s, const block *b, const float *score,
                  const float *contribution);                                 /* judge.c */
 void calad_label(calad_stream *s, const tick *t, const float *contribution); /* thresholds.c */
+void calad_watch_limits(calad_stream *s, int is_settled);                    /* knowledge.c */
+void calad_follow_symptoms(calad_stream *s, moment now);                     /* symptoms.c */
 void calad_watch(calad_stream *s);                                           /* limits.c */
 void calad_watch_plainly(calad_stream *s);                                   /* plain.c */
 void calad_find(const calad_stream *s, int32_t c, finding *found);           /* findings.c */
@@ -299,11 +315,17 @@ int calad_is_gross(const calad_stream *s, int32_t c);
 double calad_blame(const calad_stream *s, int32_t signal);
 void calad_start_plainly(calad_stream *s);
 double calad_plain_level(const calad_stream *s, int32_t c, double *end, double *margins);
+void calad_restart_plainly(calad_stream *s, int32_t c);
+int calad_matters(const calad_stream *s, int32_t c, double deviation);
+int calad_ranked(const calad_stream *s, int priority);
+void calad_recognise(const calad_stream *s, record *event);
+const char *calad_fault_words(const calad_stream *s, double fault); /* its name, then advice */
 void calad_allow(calad_stream *s, int32_t c);
 int calad_is_accepted(const calad_stream *s, int32_t c, int32_t kind, double deviation);
 int calad_has_bands(const calad_stream *s, int32_t c);
 record calad_blamed(const calad_stream *s);
 void calad_tell(calad_stream *s, record *event, change what);
+void calad_await_return(calad_stream *s, const record *event, moment now);
 void calad_raise(calad_stream *s, record *event, int32_t place, int priority, moment now);
 double calad_possible(const calad_stream *s, int32_t c, double expected, double measured);
 void calad_start_afresh(calad_stream *s); /* state.c */

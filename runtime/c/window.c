@@ -103,6 +103,7 @@ static int place(calad_stream *s, block *b, tick t) {
     const size_t row_bytes = channels * sizeof *b->series; /* of the next block, and its lead */
     fetch(b->series + 2 * at, (b->capacity + m->n.window - 1) * row_bytes, 2 * row_bytes);
     narrow(b->series + (m->n.window - 1) * channels + at, t.values, b->origin, channels);
+    calad_follow_run(s, &t);
     calad_gather(s, b, &t);
     b->ticks[b->count++] = t;
     return 1;

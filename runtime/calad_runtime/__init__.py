@@ -7,6 +7,7 @@ from calad_runtime.engines.marks import Mark
 from calad_runtime.engines.result import Result
 from calad_runtime.errors import BackendError, CaladError, InputError, ModelError
 from calad_runtime.model.graph import Profile
+from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.streams import Stream, Streams
 
 __version__ = "0.4.0"
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Mark",
     "ModelError",
+    "NamedFault",
     "Profile",
     "Result",
     "Stream",

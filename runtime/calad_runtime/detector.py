@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from calad_runtime.arrays import Floats
 from calad_runtime.backends.choice import GPU_BACKENDS, core_for, open_backend, passes_natively
 from calad_runtime.backends.windows import WindowScorer
 from calad_runtime.engines.history import History
 from calad_runtime.engines.interface import Engine
 from calad_runtime.engines.marks import Mark, Marks
+from calad_runtime.engines.naming import example_of
 from calad_runtime.engines.native import Compiled
 from calad_runtime.engines.pipeline import CPU_BACKENDS
 from calad_runtime.engines.reference.clock import Clock
@@ -26,6 +28,7 @@ from calad_runtime.errors import InputError
 from calad_runtime.model.files import PathLike
 from calad_runtime.model.graph import Profile
 from calad_runtime.model.inputs import Inputs, seconds
+from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.model.onnx_file import ModelFile, onnx_path, read_model
 from calad_runtime.model.spec import LARGEST_VALUE, Choices, Spec
 from calad_runtime.streams import Stream, Streams, score_together
@@ -160,13 +163,7 @@ class Detector:
         self, values: Any, times: Any = None, *, rows: tuple[int, int] | None = None, note: str = ""
     ) -> Mark:
         """Mark a recording as normal, or its `rows` (first, last). See also `detector.marks`."""
-        block = Codes(self.spec).blank(np.atleast_2d(self.inputs.values(values)))
-        times_s = None if times is None else seconds(times, len(block))
-        first, last = rows or (0, len(block) - 1)
-        if not 0 <= first <= last < len(block):
-            raise InputError(
-                f"Rows {first} to {last} are not within the {len(block)} rows of the data."
-            )
+        block, times_s, first, last = self._recording(values, times, rows)
         clock = Clock.of(self.spec)
         part = slice(max(0, first - 64 * self.window), last + 1)
         ticks = clock.advance(block[None, part], None if times_s is None else times_s[part])
@@ -183,6 +180,37 @@ class Detector:
             )
         start_s, end_s = (None, None) if times_s is None else times_s[[first, last]].tolist()
         return self.marks.add(series, note=note, start_s=start_s, end_s=end_s)
+
+    def name_fault(
+        self,
+        values: Any,
+        times: Any = None,
+        *,
+        rows: tuple[int, int] | None = None,
+        name: str,
+        advice: str = "",
+    ) -> NamedFault:
+        """Name the fault in a recording, or in its `rows` (first, last). Its like is `known_as` so.
+
+        Naming the same rows again corrects the name. An empty name says that they show no named
+        fault. `detector.marks.faults` lists the examples.
+        """
+        block, times_s, first, last = self._recording(values, times, rows)
+        own = slice(first, last + 1)
+        times_s = None if times_s is None else times_s[own]
+        return self.marks.name(example_of(self.spec, block[own], times_s, name, advice))[0]
+
+    def _recording(
+        self, values: Any, times: Any, rows: tuple[int, int] | None
+    ) -> tuple[Floats, Floats | None, int, int]:
+        block = Codes(self.spec).blank(np.atleast_2d(self.inputs.values(values)))
+        times_s = None if times is None else seconds(times, len(block))
+        first, last = rows or (0, len(block) - 1)
+        if not 0 <= first <= last < len(block):
+            raise InputError(
+                f"Rows {first} to {last} are not within the {len(block)} rows of the data."
+            )
+        return block, times_s, first, last
 
     def close(self) -> None:
         """Free the backend, and with it all GPU memory."""

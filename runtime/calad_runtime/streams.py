@@ -54,7 +54,7 @@ class Streams:
         if count < 1:
             raise InputError(f"There must be at least one stream, not {count}.")
         self._detector, self._count, self._lock = detector, count, threading.Lock()
-        self._engine = detector.new_engine(count, history)
+        self._engine, self._marks = detector.new_engine(count, history), detector.marks
         self.bookmark: Any = None  # the caller's place in its source, as JSON; saved with the state
 
     @property
@@ -88,7 +88,7 @@ class Streams:
     @property
     def open_events(self) -> tuple[Event, ...]:
         with self._lock:
-            return tuple(self._engine.open_events())
+            return tuple(map(self._marks.told, self._engine.open_events()))
 
     def push(self, values: Any, time: Any = None) -> Result:
         """One tick (streams, channels) gives one entry per stream.
@@ -105,7 +105,7 @@ class Streams:
         times_s = None if time is None else seconds(time, 1 if is_tick else block.shape[1])
         with self._lock:
             columns, news = self._engine.advance(block[:, None] if is_tick else block, times_s)
-        return _result(columns.each(lambda a: a[:, 0]) if is_tick else columns, news)
+        return _result(columns.each(lambda a: a[:, 0]) if is_tick else columns, news, self._marks)
 
     def restart_clock(self) -> None:
         """The source's clock has been set back. The next row follows a gap, whatever its time."""
@@ -171,6 +171,12 @@ class Stream(Streams):
     def is_alarming(self) -> bool:
         return bool(self._engine.count("latest.label"))
 
+    @property
+    def is_stopped(self) -> bool:
+        """By the `running` of its `machine.toml`; or it is still settling."""
+        spec = self._detector.spec
+        return bool(spec.knowledge) and self._engine.count("run.ticks") <= spec.known.running[-1]
+
     def push(self, values: Any, time: Any = None) -> Result:
         """Score a row, a block of rows, or a mapping from channel name to value.
 
@@ -183,7 +189,7 @@ class Stream(Streams):
             is_plain = time is None or (isinstance(time, float) and abs(time) < LATEST_S)
             time_s = time if is_plain else float(seconds(time, 1)[0])
             with self._lock:
-                return _result(*self._engine.advance_row(block, time_s))
+                return _result(*self._engine.advance_row(block, time_s), self._marks)
         if block.ndim > 2:
             raise InputError(
                 f"The values have shape {block.shape}. For many machines, use `detector.streams`."
@@ -192,7 +198,7 @@ class Stream(Streams):
         times_s = None if time is None else seconds(time, len(block))
         with self._lock:
             columns, news = self._engine.advance(block[None], times_s)
-        return _result(columns.each(lambda a: a[0]), news)
+        return _result(columns.each(lambda a: a[0]), news, self._marks)
 
     def mark_normal(self, start: Event | Any, end: Any = None, *, note: str = "") -> Mark:
         """Mark an event, or the rows from one time to another, as normal for this model."""
@@ -261,18 +267,18 @@ def score_together(
     for what, event in news:
         told[event.stream].append((what, replace(event, stream=0)))
     for event in engine.open_events():
-        still_open[event.stream].append(replace(event, stream=0))
-    results = zip(map(_result, each, told), still_open, strict=True)
+        still_open[event.stream].append(detector.marks.told(replace(event, stream=0)))
+    results = zip(map(_result, each, told, [detector.marks] * len(each)), still_open, strict=True)
     return [replace(result, events=(*result.events, *still)) for result, still in results]
 
 
-def _result(columns: Columns, news: list[Change]) -> Result:
+def _result(columns: Columns, news: list[Change], marks: Marks) -> Result:
     score, label, threshold, drift, marked, contribution, stale, condition = columns
     closed = opened = raised = cast("tuple[Event, ...]", ())
     if news:
         news = sorted(news, key=lambda each: (row_of(*each), each[1].stream, each[1].kind))
         closed, opened, raised = (
-            tuple(event for what, event in news if what == wanted)
+            tuple(marks.told(event) for what, event in news if what == wanted)
             for wanted in (CLOSED, OPENED, RAISED)
         )
     return Result(

@@ -10,7 +10,7 @@ import numpy as np
 
 from calad_runtime.arrays import Floats
 from calad_runtime.engines.sentences import CAUSES as CAUSES
-from calad_runtime.engines.sentences import PER_ROW, sentence
+from calad_runtime.engines.sentences import PER_ROW, lead_in, sentence
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.inputs import iso
 from calad_runtime.model.spec import Spec
@@ -27,7 +27,7 @@ CHOICES = {"cause": CAUSES, "priority": PRIORITIES, "suspect": SUSPECTS, "signal
 NUMBERS = (
     *("start_row", "end_row", "peak_row", "start_s", "end_s", "peak_s", "peak_score"),
     *("threshold", "measured", "expected", "learnt", "incident", "is_open", "cause"),
-    *("priority", "suspect", "deviation", "signal"),
+    *("priority", "suspect", "deviation", "signal", "fault", "likeness"),
 )
 RECORD_SIZE = len(NUMBERS) + MOST_BLAMED
 CLOSED, OPENED, RAISED = range(3)
@@ -63,6 +63,11 @@ class Event:
     # What accepting a condition accepts: one of SIGNALS, and its deviation in the model's units.
     signal: str | None = None
     deviation: float | None = None
+    known_as: str | None = None  # the name that people gave to a like fault
+    likeness: float = 0.0  # to that, up to 1
+    advice: str = ""  # that came with the name
+    fault: int = 0  # the id of that example
+    titles: tuple[str, ...] = ()  # the channels' readable names, if the engineer gave any
 
     @property
     def closed_row(self) -> int:
@@ -77,15 +82,17 @@ class Event:
     @property
     def message(self) -> str:
         """One sentence for a person."""
-        return sentence(self.cause, self.channels, self.measured, self.expected, self.unit)
+        names = self.titles or self.channels
+        known = lead_in(self.known_as, self.likeness, self.advice) if self.known_as else ""
+        return known + sentence(self.cause, names, self.measured, self.expected, self.unit)
 
     def to_json(self, *, zoned: bool = True) -> dict[str, Any]:
         fields = asdict(self)
         times = {
             name: iso(fields.pop(f"{name}_s"), zoned=zoned) for name in ("start", "end", "peak")
         }
-        del fields["signal"], fields["deviation"]
-        sizes = ("peak_score", "threshold", "learnt")
+        del fields["signal"], fields["deviation"], fields["fault"], fields["titles"]
+        sizes = ("peak_score", "threshold", "learnt", "likeness")
         rounded = {name: float(f"{fields[name]:.6g}") for name in sizes}
         return times | fields | rounded | {"message": self.message}
 
@@ -121,7 +128,7 @@ def from_record(
         name: None if math.isnan(number) else number
         for name, number in zip(NUMBERS, record, strict=False)
     }
-    fields |= {name: int(fields[name]) for name in (*NUMBERS[:3], "incident")}
+    fields |= {name: int(fields[name]) for name in (*NUMBERS[:3], "incident", "fault")}
     fields |= {name: choices[int(fields[name])] for name, choices in CHOICES.items()}
     fields |= {} if fields["cause"] else {"signal": None, "deviation": None}
     fields["is_open"] = bool(fields["is_open"])

@@ -1,4 +1,4 @@
-"""Patterns that an operator marked as normal. Windows like them raise no alarm."""
+"""What an operator has said: patterns that are normal and raise no alarm, and names of faults."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import struct
 import threading
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +16,14 @@ import numpy as np
 from calad_runtime.arrays import Flags, Floats, Ints
 from calad_runtime.backends.windows import WindowScorer
 from calad_runtime.engines.events import SIGNALS, Event, blamed
+from calad_runtime.engines.reference.expected import Tables
+from calad_runtime.engines.reference.symptoms import Examples, examples_of
 from calad_runtime.engines.rule import RELEASE
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.legacy.marks import deviation_in, deviation_of_size, signal_of
 from calad_runtime.model.files import load_arrays, save_arrays
 from calad_runtime.model.graph import Singles
+from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.model.spec import ABSENT, Spec
 
 MARKS_KIND, MARKS_VERSION = "file of marks", 4
@@ -77,10 +80,13 @@ class Marks:
         self._calm = RELEASE * threshold
         self._lock, self._stamp, self._next_id = threading.RLock(), (0, 0), 1
         self._stored: dict[Mark, tuple[list[str], Floats]] = {}
+        self._named: list[NamedFault] = []  # here; the model may hold more
+        self.examples: Examples | None = None
         self.patterns: Patterns | None = None
         # For each channel and kind of signal, the lowest and highest deviation that is accepted.
         self.bands = np.zeros((len(spec.channels), len(SIGNALS), 2))
         self.revision = 0  # counts the changes
+        self._use_faults([])
         self.refresh()
 
     def __len__(self) -> int:
@@ -116,6 +122,10 @@ class Marks:
         """Take a condition for the new normal, at its size so far."""
         if event.cause is None:
             raise InputError("That event is no condition. Mark its rows instead.")
+        if event.cause == "limit":
+            raise InputError(
+                "A hard limit is never accepted. Change it in machine.toml, and train."
+            )
         with self._lock:
             self.refresh()
             mark = Mark(
@@ -135,14 +145,44 @@ class Marks:
             self._save({**self._stored, mark: (list(self._spec.names), nothing)}, mark.id + 1)
         return mark
 
-    def remove(self, id: int) -> None:
+    @property
+    def faults(self) -> list[NamedFault]:
+        """The examples of named faults, oldest first."""
+        return [*self._spec.faults, *self._named]
+
+    def name(self, *faults: NamedFault) -> list[NamedFault]:
+        """Each replaces an example from the same origin. Returns them with their ids."""
         with self._lock:
             self.refresh()
-            if id not in (ids := [mark.id for mark in self]):
+            named, next_id = {own.origin: own for own in self._named}, self._next_id
+            for fault in {own.origin: own for own in faults}.values():
+                if replace(named.get(fault.origin, fault), id=-1) != replace(fault, id=-1):
+                    del named[fault.origin]
+                if fault.origin not in named:
+                    named[fault.origin], next_id = replace(fault, id=next_id), next_id + 1
+            if next_id != self._next_id:
+                self._save(self._stored, next_id, list(named.values()))
+        return [named[own.origin] for own in faults]
+
+    def told(self, event: Event) -> Event:
+        """With the words that people gave, for the numbers that an engine has."""
+        if self._spec.knowledge:
+            places = map(self._spec.names.index, event.channels)
+            event = replace(event, titles=tuple(map(self._spec.title_of, places)))
+        if not event.fault:
+            return event
+        name, advice = self._words.get(event.fault, ("", ""))
+        likeness = event.likeness * bool(name)
+        return replace(event, known_as=name or None, advice=advice, likeness=likeness)
+
+    def remove(self, id: int) -> None:
+        """A mark, or an example of a named fault."""
+        with self._lock:
+            self.refresh()
+            if id not in (ids := sorted(own.id for own in (*self, *self._named))):
                 raise InputError(f"There is no mark {id}. The marks are: {ids or 'none'}.")
-            self._save(
-                {mark: kept for mark, kept in self._stored.items() if mark.id != id}, self._next_id
-            )
+            stored = {mark: kept for mark, kept in self._stored.items() if mark.id != id}
+            self._save(stored, self._next_id, [own for own in self._named if own.id != id])
 
     def refresh(self) -> None:
         """Take up what another process has marked or undone."""
@@ -161,6 +201,7 @@ class Marks:
                 for fields in header["marks"]:
                     names, channels = fields.pop("columns"), tuple(fields.pop("channels"))
                     stored[Mark(**fields, channels=channels)] = names, arrays[str(fields["id"])]
+                self._use_faults(list(map(NamedFault.from_dict, header.get("faults", ()))))
                 self._use(stored, header["next_id"])
             except (KeyError, TypeError, ValueError, IndexError) as error:
                 raise ModelError(
@@ -174,6 +215,10 @@ class Marks:
             patterns = np.hstack(self.patterns or [np.zeros((0, 0))]).astype("<f4")
             head = struct.pack("<2I", model_checksum, len(patterns))
             body = head + self.bands.astype("<f8").tobytes() + patterns.tobytes()
+            ids, signatures = self.examples or (np.zeros(0), np.zeros((0, 0, 0)))
+            texts = b"".join(own.encode() + b"\0" for id in ids for own in self._words[int(id)])
+        body += bytes(-len(body) % 8) + struct.pack("<2I", len(ids), len(texts))
+        body += b"".join(own.astype("<f8").tobytes() for own in (ids, signatures)) + texts
         return b"CALADMRK" + struct.pack("<2I", 2, zlib.crc32(body)) + body + bytes(-len(body) % 8)
 
     def excuse(self, series: Floats, score: Singles, contribution: Singles) -> Flags:
@@ -196,15 +241,30 @@ class Marks:
             excused[stream[own], start[own]] = True
         return excused
 
-    def _save(self, stored: dict[Mark, tuple[list[str], Floats]], next_id: int) -> None:
+    def _save(
+        self,
+        stored: dict[Mark, tuple[list[str], Floats]],
+        next_id: int,
+        named: list[NamedFault] | None = None,
+    ) -> None:
+        named = self._named if named is None else named
         if self.path:
             marks = [_fields(mark) | {"columns": names} for mark, (names, _) in stored.items()]
-            version = MARKS_VERSION if any(mark.cause for mark in stored) else 1
+            header = {"marks": marks, "next_id": next_id}
+            header |= {"faults": list(map(asdict, named))} if named else {}
+            version = MARKS_VERSION if named or any(mark.cause for mark in stored) else 1
             arrays = {str(mark.id): series for mark, (_, series) in stored.items()}
-            save_arrays(
-                self.path, MARKS_KIND, version, {"marks": marks, "next_id": next_id}, arrays
-            )
+            save_arrays(self.path, MARKS_KIND, version, header, arrays)
+        self._use_faults(named)
         self._use(stored, next_id)
+
+    def _use_faults(self, named: list[NamedFault]) -> None:
+        """A name has the latest advice that came with it."""
+        self._named, spec, faults = named, self._spec, [*self._spec.faults, *named]
+        advice = {own.name: own.advice for own in faults if own.advice and own.name}
+        self._words = {own.id: (own.name, advice.get(own.name, "")) for own in faults}
+        is_possible = faults and spec.watched
+        self.examples = examples_of(Tables(spec), spec.names, faults) if is_possible else None
 
     def _use(self, stored: dict[Mark, tuple[list[str], Floats]], next_id: int) -> None:
         each = [

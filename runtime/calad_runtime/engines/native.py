@@ -32,7 +32,7 @@ TYPES = {b"double": "f8", b"record": "f8", b"float": "f4", b"int64_t": "i8", b"f
 
 
 # The parts of the state that filling changes. Judging changes all others.
-FILLED = ("clock.", "unwrap.", "recent.", "expected.", "judge.values", "judge.is_new")
+FILLED = ("clock.", "unwrap.", "recent.", "expected.", "run.", "judge.values", "judge.is_new")
 
 
 class Compiled:

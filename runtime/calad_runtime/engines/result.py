@@ -20,7 +20,7 @@ class Result:
     label: NDArray[np.int8]  # 1 in alarm
     threshold: Singles
     drift: Flags  # the threshold has risen, because of a lasting shift
-    marked: Flags  # like a pattern that an operator marked as normal, so no alarm
+    marked: Flags  # excused: like what an operator marked as normal, or the machine is stopped
     contribution: Singles  # (..., channels): how much each channel is to blame
     stale: Flags  # (..., channels): left out of the score, for want of values
     events: tuple[Event, ...]  # closed by these rows; `Detector.score` adds one still open

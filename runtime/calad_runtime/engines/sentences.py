@@ -16,10 +16,13 @@ MESSAGES = {
     "dead": "{name} has no values, while other channels do",
     "stuck": "all channels stand still: the logger or its link seems stuck",
     "unjudged": "{name} was off its expected value, and cannot be judged now: it reads {measured}",
+    "limit": "{name} reached {measured}: {gap} its limit, {expected}",
 }
 CAUSES = tuple(MESSAGES)
 STOPPED = "{name} has stopped or dropped out: it reads {measured}, where {expected} is expected"
 UNMEASURED = "unusual behaviour of {all}"
+KNOWN = "{known_as} ({likeness}% alike{advice}): "  # before the sentence
+BEFORE_ADVICE = "; "
 WHOLE_MACHINE = "the machine"
 PER_ROW = "a row"
 STOPPED_SHARE = 0.05  # of the expected value
@@ -28,6 +31,11 @@ MOST_DECIMALS = 12
 
 def has_stopped(measured: float, expected: float) -> bool:
     return abs(measured) < STOPPED_SHARE * abs(expected)
+
+
+def lead_in(known_as: str, likeness: float, advice: str) -> str:
+    advice = advice and BEFORE_ADVICE + advice
+    return KNOWN.format(known_as=known_as, likeness=round(100 * likeness), advice=advice)
 
 
 def sentence(

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 from calad_runtime.errors import InputError
 from calad_runtime.legacy.models import OLD_TRUSTED_BEYOND, Expectations, ranges_of
 from calad_runtime.model.budget import Budget
+from calad_runtime.model.knowledge import Knowledge, Known, NamedFault, Running
 from calad_runtime.model.limits import MOST_CHANNELS, MOST_WINDOW_ROWS
 from calad_runtime.model.ranges import Ranges
 from calad_runtime.model.signals import TRUSTED_BEYOND, Signals
@@ -66,6 +67,8 @@ class Spec:
     ranges: Ranges | None = None  # see `plain_ranges`
     units: tuple[str, ...] = ()  # for each channel, if the data gave any
     usual_pause_s: float | None = None  # it pauses regularly, as at night, for up to so long
+    knowledge: Knowledge | None = None  # see `known`
+    faults: tuple[NamedFault, ...] = ()  # from the maintenance log
 
     def __post_init__(self) -> None:
         if not (0 < len(self.channels) <= MOST_CHANNELS and 1 < self.window <= MOST_WINDOW_ROWS):
@@ -84,6 +87,9 @@ class Spec:
             parts["signals"] = Signals.from_dict(fields["signals"])
         if fields.get("ranges"):
             parts["ranges"] = Ranges.from_dict(fields["ranges"])
+        if fields.get("knowledge"):
+            parts["knowledge"] = Knowledge.from_dict(fields["knowledge"])
+        parts["faults"] = tuple(map(NamedFault.from_dict, fields.get("faults", ())))
         if fields.get("budget"):
             curve = {name: tuple(fields["budget"][name]) for name in ("every_ticks", "peaks")}
             parts["budget"] = Budget(**fields["budget"] | curve)
@@ -120,6 +126,15 @@ class Spec:
         ]
         slack = OLD_TRUSTED_BEYOND if self.expectations else TRUSTED_BEYOND
         return ranges_of(self.watched, has_range, slack)
+
+    @cached_property
+    def known(self) -> Knowledge:
+        """Without a `machine.toml`, it changes nothing."""
+        nothing = Knowledge(channels=(Known(),) * len(self.channels), running=Running())
+        return self.knowledge or nothing
+
+    def title_of(self, place: int) -> str:
+        return self.known.channels[place].title or self.channels[place].name
 
     def counts(self, place: int) -> bool:
         """Whether the channel is a counter, whose rise matters and not its level."""

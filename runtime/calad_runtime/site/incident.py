@@ -14,7 +14,7 @@ from calad_runtime.model.inputs import iso
 
 Line = dict[str, Any]  # one JSON object of what `watch` writes
 State = Literal["opened", "raised", "acknowledged", "ended", "no longer followed"]
-News = Literal["opened", "raised", "ended"]
+News = Literal["opened", "raised", "named", "ended"]
 ALARMS = ("anomaly", "condition")  # the other kinds are "blind" and "fault"
 OUTCOMES = {"fault": "a real fault", "repaired": "repaired", "normal": "normal"}
 ACCEPTED = "it was accepted as normal"
@@ -68,16 +68,27 @@ class Incident:
     def take(self, event: StoredEvent) -> News | None:
         """The one way in which it changes. Returns what that means to people, if anything."""
         line, was_open, before = event.body, self.is_open, self.highest_rank
+        names, name = self.names, line.get("known_as")
         line["incident_id"] = self.id
         line["incident_start"] = self.events[0].body.get("start") if self.events else line["start"]
         line["incident_priority"] = PRIORITIES[max(before, rank_of(line))]
+        if name or names:
+            line["incident_names"] = list(dict.fromkeys(filter(None, [*names, name])))
         places = {own.body["id"]: place for place, own in enumerate(self.events)}
         place = places.get(line["id"], len(places))
         self.events = [*self.events[:place], event, *self.events[place + 1 :]]
         if line["is_open"] and 0 <= before < rank_of(line):
             self.actions.append(Action(0, event.at_s, self.machine, self.id, "raised", "", {}))
             return "raised"
-        return None if self.is_open == was_open else "opened" if self.is_open else "ended"
+        if self.is_open != was_open:
+            return "opened" if self.is_open else "ended"
+        return "named" if line["is_open"] and name and name not in names else None
+
+    @property
+    def names(self) -> list[str]:
+        """The named faults that it has been like."""
+        each = (own.body.get("incident_names", ()) for own in self.events)
+        return list(dict.fromkeys(name for names in each for name in names))
 
     @property
     def state(self) -> State:
@@ -126,6 +137,12 @@ class Incident:
         """One of OUTCOMES, once a person has said."""
         said = [own.detail["outcome"] for own in self.actions if own.detail.get("outcome")]
         return "normal" if self.acceptance else next(reversed(said), None)
+
+    @property
+    def given_name(self) -> str | None:
+        """What a person last called it."""
+        said = [own.detail["fault"]["name"] for own in self.actions if own.action == "named"]
+        return next(reversed(said), None)
 
     @property
     def verdict(self) -> str:

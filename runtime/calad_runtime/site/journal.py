@@ -132,8 +132,14 @@ class Journal:
         if event.is_open and id not in self.open:
             self._put("alarm_opened", fields, event)
         elif event.is_open:
-            is_raised |= event.rank > incident.highest_rank
-            self._put("alarm_raised" if is_raised else None, fields, event)
+            # One that was told before there were priorities has counted as medium.
+            is_raised = (
+                is_raised and "priority" in self.open[id]
+            ) or event.rank > incident.highest_rank
+            is_named = event.known_as and event.known_as not in incident.names
+            self._put(
+                "alarm_raised" if is_raised else "alarm_named" if is_named else None, fields, event
+            )
         elif before is None or id in self.open:
             self._put("alarm_closed", fields, event)
         elif is_unfollowed(before) and event.end_row > before["end_row"] + confirming_rows:
@@ -300,7 +306,7 @@ class Journal:
 
     def _id(self, event: Event) -> str:
         own, exact = self._ids(event)
-        if own in self.open and self.open[own]["incident"] != event.incident:
+        if own in self.open and self.open[own].get("incident", event.incident) != event.incident:
             self._heirs.setdefault(exact, exact)
         return self._heirs.get(exact) or self._heirs.get(own, own)
 

@@ -21,7 +21,7 @@ MOST_WAITING = 10_000  # beyond it, only openings, rises and closings are kept
 
 
 def must_arrive(record: Record) -> bool:
-    return bool(record["type"].endswith(("_opened", "_raised", "_closed")))
+    return bool(record["type"].endswith(("_opened", "_raised", "_named", "_closed")))
 
 
 def tells_people(record: Record) -> bool:

@@ -17,6 +17,7 @@ from calad_runtime.engines.reference.findings import (
     Findings,
 )
 from calad_runtime.engines.reference.headlines import Headlines
+from calad_runtime.engines.reference.knowledge import HardLimits
 from calad_runtime.engines.reference.limits import RETURNED, Limits
 from calad_runtime.engines.reference.plain import Plain
 from calad_runtime.model.signals import LEVEL, NONE, STILLNESS
@@ -40,12 +41,13 @@ class Conditions:
         tables: Tables,
         limits: Limits,
         plain: Plain,
+        hard: HardLimits,
         headlines: Headlines,
         marks: Marks,
     ) -> None:
         self._names, self._tables, self._limits, self._plain = names, tables, limits, plain
-        self._headlines, self.findings = headlines, Findings(tables, limits, plain)
-        self._marks = marks
+        self._headlines, self.findings = headlines, Findings(tables, limits, plain, hard)
+        self._marks, self._hard = marks, hard
         self._found: dict[int, Finding] = {}
         self._moment: Moment = 0, None
         self.steps = 0
@@ -76,12 +78,13 @@ class Conditions:
     def step(self, gone_out: list[int], step: Step, last: Floats, moment: Moment) -> None:
         limits, plain, self._moment = self._limits, self._plain, moment
         self.steps += 1
-        if not (gone_out or self.born_step.any() or plain.steps.any() or self.is_marked):
+        is_out = gone_out or plain.steps.any() or self._hard.held_steps.any()
+        if not (is_out or self.born_step.any() or self.is_marked):
             return
         self._review_accepted()
         self._found = self.findings.now(step.measured[LEVEL], last)
         self._withdraw_refuted(step.deviation)
-        self._admit_proven()
+        self._admit_proven(step.measured[LEVEL])
         for channel in sorted({*self._found, *places(plain.is_sudden)}):
             if self._is_faulty(channel):
                 self._sideline_readers(channel)
@@ -90,6 +93,8 @@ class Conditions:
                 self._admit(signal)
         for channel in places(plain.is_confirmed & (self.slot_of == NONE)):
             self._admit_creeping(channel)
+        for channel in places(self._hard.held_steps):
+            self._admit_limit(channel)
         self._found = self.findings.now(step.measured[LEVEL], last)
         for slot in places(self.born_step):
             self._update(slot)
@@ -120,7 +125,7 @@ class Conditions:
         for signal in places(limits.horizon != NONE):
             channel = int(tables.target[signal])
             has_ended = self.was_gross[channel] == 1 and not self._is_proven(channel)
-            offset = abs(deviation[signal] - limits.before[signal])
+            offset = (deviation[signal] - limits.before[signal]) * np.sign(limits.offset[signal])
             goes_on = is_judged[signal] and offset > RETURNED * limits.peak[signal]
             is_stale = limits.unjudged_steps[signal] > LEAST_UNJUDGED_STEPS
             calm = is_judged & tables.is_own[:, channel] & (limits.horizon == NONE)
@@ -157,12 +162,14 @@ class Conditions:
 
     # Which channels belong together
 
-    def _admit_proven(self) -> None:
+    def _admit_proven(self, levels: Floats) -> None:
         """A sudden, plain fault belongs only with what began when it did."""
         plain = self._plain
         for channel in sorted({*self._found, *places(self.was_gross)}):
             is_proven, own_slot = self._is_proven(channel), self.slot_of[channel]
             is_new = is_proven and not self.was_gross[channel]
+            if self.was_gross[channel] == 1 and not is_proven:
+                plain.restart(channel, levels)
             if is_proven or self.was_gross[channel] != IS_INHERITED:
                 self.was_gross[channel] = is_proven
             leads = own_slot != NONE and self._lead_of(own_slot) == channel
@@ -192,6 +199,12 @@ class Conditions:
         self._move(
             channel, (slot for c, slot in members if self._is_young(slot) or is_like(c, slot))
         )
+
+    def _admit_limit(self, channel: int) -> None:
+        """It heads a condition, but never takes over one about an older fault."""
+        own = int(self.slot_of[channel])
+        if own == NONE or not (self._is_young(own) or self._lead_of(own) in (channel, NONE)):
+            self._move(channel, (slot for _, slot in self._members() if self._is_young(slot)))
 
     def _admit(self, signal: int) -> None:
         tables, limits = self._tables, self._limits
@@ -287,7 +300,7 @@ class Conditions:
         if members:
             named = self._ranked(slot, members)
             found = members[named[0]]
-            if not self.is_within(named[0], found.kind, found.deviation):
+            if found.cause == "limit" or not self.is_within(named[0], found.kind, found.deviation):
                 severity = max(each.severity for each in members.values())
                 suspect = self._suspect(found, members)
                 return self._headlines.describe(
@@ -296,6 +309,7 @@ class Conditions:
             if slot not in self._headlines.events and self._is_young(slot):
                 return None  # what the accepted change spills into is yet to come
             self._accept_members(slot, named[0])
+        self._headlines.await_return(slot, self._moment)
         return self._end(slot)
 
     def _ranked(self, slot: int, members: dict[int, Finding]) -> list[int]:

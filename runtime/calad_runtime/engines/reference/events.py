@@ -54,6 +54,11 @@ class Incidents:
         self.news.append((what, event))
         return event
 
+    def await_return(self, event: Event, row: int) -> None:
+        """A condition has ended by itself. If it soon returns, that is the same fault."""
+        if event.incident == self.latest:
+            self.until_row = max(self.until_row, row + LINK_WINDOWS * self._window)
+
     def is_repeat(self, event: Event) -> bool:
         """Whether its incident began well before it."""
         return self.first_row + self._window < event.start_row
@@ -81,6 +86,12 @@ class Surroundings(Protocol):
     def condition_on(self, channel: int) -> Event | None: ...
 
     def is_gross(self, channel: int) -> bool: ...
+
+    def matters(self, contribution: Singles, tick: Floats | None) -> bool: ...
+
+    def ranked(self, rank: int) -> int: ...
+
+    def recognised(self, event: Event) -> Event: ...
 
     def against_expected(self, channel: int, tick: Floats) -> tuple[float, float]: ...
 
@@ -121,11 +132,12 @@ class Events:
         if before is None:
             known = around and around.condition_on(int(contribution.argmax()))
             self.is_muted |= bool(known and known.priority != "low")
-            if self.is_muted:
+            if self.is_muted or (around and not around.matters(contribution, tick)):
                 return
             self.blame[:], self.at_peak[:] = 0, 0
         is_gross = before and around and any(map(around.is_gross, self._first_of(before)))
         rank = 2 if is_gross else int(score > MEDIUM_THRESHOLDS * threshold)
+        rank = around.ranked(rank) if around else rank
         np.maximum(self.blame, contribution, out=self.blame)
         peak = at("peak", moment)
         peak |= {"peak_score": score, "threshold": threshold, "learnt": threshold / self._base}
@@ -133,6 +145,7 @@ class Events:
         event = before or Event(stream=self._stream, priority=PRIORITIES[rank], **ends | peak)
         event = replace(event, **at("end", moment) | (peak if score > event.peak_score else {}))
         event = replace(event, channels=blamed(self._names, self.blame))
+        event = around.recognised(event) if around else event
         if around and tick is not None:
             now = {
                 c: around.against_expected(c, tick)

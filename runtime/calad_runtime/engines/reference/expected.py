@@ -56,6 +56,10 @@ class Tables:
         self.low, self.high, self.least_motion, self.rest = np.array(watched.manners).T
         self.monitored = np.array([channel.role == "monitored" for channel in spec.channels])
         self.turn = np.array([dict(spec.angles).get(i, 0.0) for i in range(count)])
+        self.known = spec.known
+        _, lowest, highest, *least, is_cause = zip(*spec.known.channels, strict=True)
+        self.hard_limits, self.is_cause = np.array([lowest, highest]), np.array(is_cause)
+        self._least_below, self._least_above = np.array(least) / self.scale
         # Per signal; the limits are (horizons, signals).
         self.target = np.array([own.target for own in each], np.int64)
         self.kind = np.array([own.kind for own in each], np.int64)
@@ -78,6 +82,10 @@ class Tables:
         levels = [places(own & (self.kind == LEVEL)) for own in self.is_own.T]
         self.first_signal = np.array([each[0] if each else NONE for each in levels], np.int64)
         self.is_lively = self.is_own[(self.kind == STILLNESS) & (self.bias < LIVELY)].any(axis=0)
+        self.usual_roughness = np.full(count, np.nan)
+        self.usual_roughness[self.target[self.kind == ROUGHNESS]] = self.bias[
+            self.kind == ROUGHNESS
+        ]
         seen = np.array([extent[-2:] for extent in self.ranges.extents])[self.target].T
         self.bounds = np.where(self.kind == ROUGHNESS, seen, [[-np.inf], [np.inf]])
         # Per term
@@ -90,6 +98,15 @@ class Tables:
         self.reads_itself = (self.channel == self.target[self.owner]) & (self.kind == LEVEL)[
             self.owner
         ]
+
+    def matters(self, channel: int, deviation: float) -> bool:
+        """By the side and the least size that the engineer gave."""
+        least = self._least_above if deviation > 0 else self._least_below
+        return bool(abs(deviation) >= least[channel])
+
+    def ranked(self, rank: int) -> int:
+        """A priority's number, on a machine that may be more or less critical."""
+        return min(max(rank + self.known.priority_shift, 0), 2)
 
     def lately_steps(self, horizon: int) -> float:
         """The length of the average that says what a channel reads now."""

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from calad_runtime.arrays import Floats, places
 from calad_runtime.engines.events import SIGNALS
 from calad_runtime.engines.reference.expected import Tables
-from calad_runtime.engines.reference.limits import Limits
+from calad_runtime.engines.reference.knowledge import HardLimits
+from calad_runtime.engines.reference.limits import LOST_SHARE, Limits
 from calad_runtime.engines.reference.plain import Plain
 from calad_runtime.engines.sentences import STOPPED_SHARE
 from calad_runtime.model.signals import LEVEL, NONE, ROUGHNESS, TRUSTED_BEYOND
@@ -19,9 +20,9 @@ GRADUAL = 0.5  # of its size counts, if it did not come suddenly
 CLEAR_LIMITS = 2  # a deviation of fewer limits counts only in part
 ROUGH_SIZE = 0.03  # spans, for each factor of e
 UNJUDGED_DAYS, LEAST_UNJUDGED_STEPS = 1.5, 16  # after both, a finding no longer speaks of now
-LOST_SHARE = 0.25  # a channel that reads less of its expected value has lost its output
 # Factors of blame: for that; for a fault that needs no other channel; for what another explains.
 STOPPED_BLAME, PROVEN_BLAME, EXPLAINED = 3, 1e6, 0.1
+LIMIT_BLAME = 1e12  # a hard limit that is passed comes before all else
 RANKS = {"unjudged": 1, "rough": 2, "range": 3, "deviation": 3, "frozen": 4, "dead": 4}
 
 
@@ -43,14 +44,16 @@ class Finding:
 
 
 class Findings:
-    def __init__(self, tables: Tables, limits: Limits, plain: Plain) -> None:
-        self._tables, self._limits, self._plain = tables, limits, plain
+    def __init__(self, tables: Tables, limits: Limits, plain: Plain, hard: HardLimits) -> None:
+        self._tables, self._limits, self._plain, self._hard = tables, limits, plain, hard
 
     def now(self, levels: Floats, last: Floats) -> dict[int, Finding]:
         """By channel, in their order. `levels` are the step's means, and `last` its last tick."""
         out = self._tables.target[self._limits.horizon != NONE].tolist()
         channels = sorted({*out, *places(self._plain.is_confirmed)})
-        return {c: self._of_channel(c, float(levels[c]), float(last[c])) for c in channels}
+        found = {c: self._of_channel(c, float(levels[c]), float(last[c])) for c in channels}
+        found |= {c: self._of_limit(c, found.get(c)) for c in places(self._hard.held_steps)}
+        return dict(sorted(found.items()))
 
     def blame(self, signal: int) -> float:
         """In noises, a fault is larger than what it spills into other relations.
@@ -186,6 +189,26 @@ class Findings:
             size=size,
             severity=max(size, GROSS_SEVERITY) if is_sudden else gradual,
             is_proven=is_sudden,
+        )
+
+    def _of_limit(self, channel: int, besides: Finding | None) -> Finding:
+        reached, limit = float(self._hard.reached[channel]), self._hard.passed(channel)
+        deviation = (reached - limit) / float(self._tables.scale[channel])
+        size = 1 + abs(deviation) / self._tables.ranges.extents[channel].span
+        return Finding(
+            cause="limit",
+            signal=NONE,
+            kind="plain",
+            measured=reached,
+            expected=limit,
+            deviation=deviation,
+            in_limits=size,
+            learnt=1.0,
+            size=size,
+            severity=max(besides.severity if besides else 0, MEDIUM_SEVERITY),
+            is_proven=bool(besides and besides.is_proven),
+            is_sure=bool(besides and besides.is_sure),
+            blame=LIMIT_BLAME * size,
         )
 
     def _unscaled(self, channel: int, level: float) -> float:

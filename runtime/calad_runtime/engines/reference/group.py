@@ -260,15 +260,7 @@ class Group:
         yield "incidents", self.incidents
         if self.judges:
             yield "judge", self.judges
-            for name in (
-                "expected",
-                "limits",
-                "plain",
-                "conditions",
-                "headlines",
-                "thresholds",
-                "labels",
-            ):
+            for name in Judge.PARTS:
                 yield name, [getattr(judge, name) for judge in self.judges]
 
     def state(self) -> Arrays:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,7 +36,15 @@ class Headlines:
 
     STATE = ("dominance", "exposure", "stuck_steps")
 
-    def __init__(self, stream: int, spec: Spec, tables: Tables, incidents: Incidents) -> None:
+    def __init__(
+        self,
+        stream: int,
+        spec: Spec,
+        tables: Tables,
+        incidents: Incidents,
+        recognised: Callable[[Event], Event],
+    ) -> None:
+        self._recognised = recognised
         self._stream, self._spec, self._tables, self._incidents = stream, spec, tables, incidents
         self.events: dict[int, Event] = {}
         self.dominant: dict[int, Event] = {}  # each as it will close, with its highest priority
@@ -61,6 +69,7 @@ class Headlines:
     ) -> None:
         """`found` is of the first named channel, and `severity` that of the worst."""
         before, rank = self.events.get(slot), self._rank(slot, severity)
+        rank = 2 if found.cause == "limit" else self._tables.ranked(rank)
         event = replace(
             before or self._opening(moment),
             channels=tuple(self._spec.names[channel] for channel in named),
@@ -72,7 +81,7 @@ class Headlines:
             deviation=found.deviation,
             suspect=suspect,
         )
-        event = self._keep_dominant(slot, event, found, moment)
+        event = self._keep_dominant(slot, self._recognised(event), found, moment)
         if before is None:
             event = self._tell(OPENED, replace(event, priority=PRIORITIES[rank]))
         elif rank > event.rank:
@@ -84,10 +93,15 @@ class Headlines:
         if rank > self.dominant[slot].rank:
             self.dominant[slot] = replace(self.dominant[slot], priority=PRIORITIES[rank])
 
+    def await_return(self, slot: int, moment: Moment) -> None:
+        if event := self.events.get(slot):
+            self._incidents.await_return(event, moment[0])
+
     def close(self, slot: int, moment: Moment) -> None:
         self.exposure[slot] = self.dominance[slot] = 0
         if event := self.events.pop(slot, None):
-            self._close(replace(self.dominant.pop(slot), incident=event.incident), moment)
+            kept = {name: getattr(event, name) for name in ("incident", "fault", "likeness")}
+            self._close(replace(self.dominant.pop(slot), **kept), moment)
 
     def watch_standstill(
         self, measured: Floats, last: Floats, *, is_still: bool, is_accepted: bool, moment: Moment

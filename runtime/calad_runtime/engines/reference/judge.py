@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calad_runtime.arrays import Flags, Floats, places
-from calad_runtime.engines.events import Event, Moment
+from calad_runtime.arrays import Flags, Floats, Ints, places
+from calad_runtime.engines.events import LEAST_SHARE, Event, Moment
 from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.marks import Marks
 from calad_runtime.engines.reference.conditions import Conditions
 from calad_runtime.engines.reference.events import Incidents
 from calad_runtime.engines.reference.expected import Expected, Step, Tables, stands_still
 from calad_runtime.engines.reference.headlines import Headlines
+from calad_runtime.engines.reference.knowledge import HardLimits, Run
 from calad_runtime.engines.reference.limits import Limits
 from calad_runtime.engines.reference.plain import Plain
+from calad_runtime.engines.reference.symptoms import Symptoms
 from calad_runtime.engines.reference.thresholds import Labels, Thresholds
 from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.model.graph import Singles
@@ -32,12 +35,18 @@ class Gathered(NamedTuple):
     last: Floats  # its last tick
     means: Floats  # of each channel's contributions
     is_excused: bool  # a mark covers part of it, so it proves nothing
+    is_settled: bool  # the machine ran throughout
+    furthest: Floats  # past a hard limit
 
 
 class Judge:
     """It gathers ticks into steps. A step's conditions count from its last tick on."""
 
     STATE = ("ticks", "values", "is_new", "sums", "is_excused", "usual_now")
+    PARTS = (
+        *("run", "expected", "limits", "plain", "hard", "symptoms"),
+        *("conditions", "headlines", "thresholds", "labels"),
+    )
 
     def __init__(
         self,
@@ -51,9 +60,12 @@ class Judge:
         self._spec, self._tables, self._rule = spec, tables, rule
         self.expected, self.limits = Expected(tables), Limits(tables, rule)
         self.plain = Plain(tables, rule.strictness)
-        self.headlines = Headlines(stream, spec, tables, incidents)
+        self._incidents, self._marks = incidents, marks
+        self.run, self.hard = Run(spec.known.running), HardLimits(tables)
+        self.symptoms, self.ranked = Symptoms(tables), tables.ranked
+        self.headlines = Headlines(stream, spec, tables, incidents, self.recognised)
         self.conditions = Conditions(
-            spec.names, tables, self.limits, self.plain, self.headlines, marks
+            spec.names, tables, self.limits, self.plain, self.hard, self.headlines, marks
         )
         self.thresholds = Thresholds(spec, tables.watched, rule)
         self.labels = Labels(spec.window, rule)
@@ -74,6 +86,8 @@ class Judge:
         """The steps that these ticks complete. Nothing in them depends on a verdict."""
         size, held = len(self.values), self.ticks % len(self.values)
         count = (held + len(values)) // size
+        settled_ticks: Ints = self.run.settled_ticks(values)
+        columns.marked[settled_ticks <= 0] = True
         unmarked = columns.contribution * ~columns.marked[:, None]
         sums = _by_step(self.sums, unmarked, held, size, np.add)
         excused = _by_step(np.array(self.is_excused), columns.marked, held, size, np.logical_or)
@@ -90,7 +104,9 @@ class Judge:
                 Step, *self.expected.steps(ticks, news, gaps, slower[size - held - 1 :: size])
             )
             means = sums.astype(np.float64) / size
-            found += map(Gathered, steps, ticks[:, -1], means, excused)
+            is_settled = settled_ticks[size - held - 1 :: size] >= size
+            furthest = np.where(is_settled[:, None], self.hard.furthest(ticks), np.nan)
+            found += map(Gathered, steps, ticks[:, -1], means, excused, is_settled, furthest)
         if gaps[-1]:
             self.expected.restart()
         return found
@@ -119,7 +135,13 @@ class Judge:
     def step(self, step: Gathered, moment: Moment, *, is_alarming: bool) -> None:
         """`is_alarming`: an anomaly is open."""
         conditions, headlines, measured = self.conditions, self.headlines, step.signals.measured
-        is_still, gone_out = bool(stands_still(measured[ROUGHNESS], measured[STILLNESS])), []
+        is_still = step.is_settled and bool(stands_still(measured[ROUGHNESS], measured[STILLNESS]))
+        gone_out, size = [], len(self.values)
+        self.hard.step(step.furthest)
+        if step.is_settled:
+            age_steps = (moment[0] - self._incidents.first_row) / size
+            is_open = is_alarming or bool(headlines.events)
+            self.symptoms.step(measured, age_steps * is_open, self._marks.examples)
         # Rows that a stuck logger repeats say nothing of the machine.
         soon_stuck = headlines.stuck_steps + STUCK_TICKS >= self._tables.ranges.stuck_steps
         if not step.is_excused and not (is_still and soon_stuck):
@@ -155,6 +177,19 @@ class Judge:
 
     def is_gross(self, channel: int) -> bool:
         return self.plain.is_gross(channel)
+
+    def matters(self, contribution: Singles, tick: Floats | None) -> bool:
+        """Whether any channel that is to blame is off by what the engineer cares about."""
+        for channel in places(contribution >= LEAST_SHARE * contribution.max()):
+            measured, expected = (0, 0) if tick is None else self.against_expected(channel, tick)
+            if self._tables.matters(channel, (measured - expected) / self._tables.scale[channel]):
+                return True
+        return False
+
+    def recognised(self, event: Event) -> Event:
+        channels = [self._spec.names.index(name) for name in event.channels]
+        fault, likeness = self.symptoms.known(channels, self._marks.examples)
+        return replace(event, fault=fault, likeness=likeness)
 
     def against_expected(self, channel: int, tick: Floats) -> tuple[float, float]:
         """`tick` holds the window's first values, those before its last, and its last.

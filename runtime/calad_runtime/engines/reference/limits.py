@@ -21,6 +21,7 @@ WIDENING = 2.0  # of the limits of a signal that was accepted
 LOAD_STEPS = 256  # a fault's load is averaged over a day, or at most so many steps
 OFTEN_STILL = 0.2  # of the latest steps
 STILL_SHARE = 0.6  # of the latest steps: below it, a frozen channel moves again
+LOST_SHARE = 0.25  # a channel that reads less of its expected value has lost its output
 SLOWER_LEEWAY = 2.5  # widens the limits while rows come slower, since held values are less exact
 
 
@@ -126,6 +127,14 @@ class Limits:
         is_often_still = (stillness > OFTEN_STILL).any()
         return bool(kind == STILLNESS or (kind == ROUGHNESS and change < 0 and is_often_still))
 
+    def _is_moot(self, signal: int, average: float, step: Step) -> bool:
+        """Effects can fail to follow a cause. So they accuse it only if it has lost its reading."""
+        tables, channel = self._tables, int(self._tables.target[signal])
+        expected = step.expected[signal] - tables.zero[signal]
+        is_lost = abs(expected + step.deviation[signal]) < LOST_SHARE * abs(expected)
+        is_excused = tables.is_cause[channel] and not (is_lost and average * expected < 0)
+        return tables.kind[signal] == LEVEL and (is_excused or not tables.matters(channel, average))
+
     def _leave(self, signal: int, horizon: int, step: Step) -> bool:
         averages, is_stillness = self.averages[:, signal], self._tables.kind[signal] == STILLNESS
         now, before = averages[horizon], averages[self._slower[horizon]]
@@ -137,7 +146,9 @@ class Limits:
             slower = averages[horizon:]
             slower[has_changed | (np.abs(slower) > abs(now))] = now
             return False
-        if says_still and still_for < self._tables.still_steps:
+        if (says_still and still_for < self._tables.still_steps) or self._is_moot(
+            signal, now, step
+        ):
             return False
         self.horizon[signal] = self.first_horizon[signal] = horizon
         self.before[signal], self.clipped[signal] = before, 1 if is_stillness else now - before

@@ -19,6 +19,7 @@ from calad_runtime.model.signals import NONE
 MOST_MARGINS = 3  # a step counts as no further out, so a spike moves an average little
 LEAP_MARGINS = 6  # so far in one step may be the sensor's doing
 PATIENCE_DAYS, MOST_PATIENCE_STEPS = 0.16, 64  # a shorter excursion is only an anomaly
+BACK_MARGINS = 3  # a step so far from a sudden fault, and inside the range, ends it
 MOST_DOSE = 0.34  # of what makes a priority high, in one step: so it takes three
 
 
@@ -47,11 +48,13 @@ class Plain:
 
     def step(self, levels: Floats) -> None:
         is_known = ~np.isnan(levels) & (self._high[:, 0] < UNLIMITED)
-        if self._is_log.any():
-            values = np.maximum(self._tables.centre + self._tables.scale * levels, 1 / UNLIMITED)
-            levels = np.where(self._is_log, np.log(values), levels)
+        levels = self._as_averaged(levels)
         low, high = self._low - self.allowance[:, :1], self._high + self.allowance[:, 1:]
         below, above = (margins / self._strictness for margins in self._margins)
+        is_back = is_known & self.is_sudden & self.is_confirmed & (self.horizon == 0)
+        is_back &= np.abs(levels - self.measured) > BACK_MARGINS * above[:, 0]
+        for channel in places(is_back & (low[:, 0] <= levels) & (levels <= high[:, 0])):
+            self._restart(channel, float(levels[channel]))
         leaps = np.abs(levels - self.averages[:, 0]) > LEAP_MARGINS * above[:, 0]
         reach = MOST_MARGINS * above[:, 0]
         bounded = levels.clip(low[:, 0] - reach, high[:, 0] + reach)[:, None]
@@ -62,6 +65,10 @@ class Plain:
             self.allowance[is_usual & is_known], self.is_accepted[is_usual & is_known] = 0, False
         for channel in places(is_known & (sides.any(axis=1) | (self.horizon != NONE))):
             self._follow(channel, float(levels[channel]), sides[channel].tolist(), leaps[channel])
+
+    def restart(self, channel: int, levels: Floats) -> None:
+        """A gross fault is over."""
+        self._restart(channel, float(self._as_averaged(levels)[channel]))
 
     def usual_level(self, channel: int) -> float:
         return self._in_scale_units(channel, self._middle[channel])
@@ -95,7 +102,11 @@ class Plain:
     def _follow(self, channel: int, level: float, sides: list[int], leaps: bool) -> None:
         tables, side = self._tables, next(filter(None, sides), 0)
         out = [horizon for horizon, each in enumerate(sides) if side and each == side]
-        before = self.horizon[channel]
+        if side:
+            average = self._in_scale_units(channel, self.averages[channel, out[0]])
+            side *= tables.matters(channel, average - self.usual_level(channel))
+        if (before := self.horizon[channel]) == NONE and not side:
+            return
         if side and (before == NONE or (side != self.side[channel] and out[0] < before)):
             self._forget(channel)
             average = self.averages[channel, min(out[0], tables.quick_horizon)]
@@ -113,11 +124,10 @@ class Plain:
                 max(horizon, daily) if creeps else min(horizon, out[0])
             )
         self.steps[channel] += 1
-        waited_steps = self.steps[channel] + self._lengths[horizon] - self._lengths[0]
-        self.is_confirmed[channel] |= waited_steps >= self._patience_steps(channel)
-        self._return_if_back(channel, horizon)
+        self.is_confirmed[channel] |= self.steps[channel] >= self._patience_steps(channel)
+        self._return_if_back(channel, horizon, level)
 
-    def _return_if_back(self, channel: int, horizon: int) -> None:
+    def _return_if_back(self, channel: int, horizon: int, level: float) -> None:
         averages, slower = self.averages[channel], slice(horizon + 1, None)
         is_season = self.is_confirmed[channel] and self._creeps(channel)
         if self._excess(channel, horizon, averages[horizon]) >= (0 if is_season else RETURNED):
@@ -125,12 +135,25 @@ class Plain:
         has_slower = len(averages[slower]) and self._lengths[horizon] < self._tables.day_steps
         if is_season and has_slower and self._excess(channel, horizon + 1, averages[slower][0]) > 0:
             self.horizon[channel] += 1
-            return
-        if self.is_sudden[channel] or self.is_confirmed[channel]:  # forget a fault that is over
-            below, above = self.allowance[channel]
-            ends = self._low[channel, slower] - below, self._high[channel, slower] + above
-            averages[slower] = averages[slower].clip(*ends)
+        elif self.is_sudden[channel] or self.is_confirmed[channel]:
+            self._restart(channel, level)
+        else:
+            self._forget(channel)
+
+    def _restart(self, channel: int, level: float) -> None:
+        """The averages must not remember a fault that is over."""
+        below, above = self.allowance[channel]
+        level = self._middle[channel] if math.isnan(level) else level
+        self.averages[channel] = np.clip(
+            level, self._low[channel] - below, self._high[channel] + above
+        )
         self._forget(channel)
+
+    def _as_averaged(self, levels: Floats) -> Floats:
+        if not self._is_log.any():
+            return levels
+        values = np.maximum(self._tables.centre + self._tables.scale * levels, 1 / UNLIMITED)
+        return np.where(self._is_log, np.log(values), levels)
 
     def _creeps(self, channel: int) -> bool:
         return not self.is_sudden[channel] and not self.misses_runs(channel)

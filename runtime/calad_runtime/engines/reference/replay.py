@@ -1,4 +1,4 @@
-"""Recorded rows as the model sees them, and what it expects of them. For charts."""
+"""Recorded rows as the model sees them, and what it expects of them."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from calad_runtime.arrays import Flags, Floats, Ints
 from calad_runtime.engines.reference.clock import Clock
-from calad_runtime.engines.reference.expected import Expected, Tables
+from calad_runtime.engines.reference.expected import Expected, Step, Tables
+from calad_runtime.engines.reference.knowledge import Run
 from calad_runtime.engines.reference.unwrap import Unwrap
-from calad_runtime.model.signals import LEVEL
+from calad_runtime.model.signals import KINDS, LEVEL
 from calad_runtime.model.spec import LARGEST_VALUE, Spec
 
 BLOCK_ROWS, BLOCK_STEPS = 4096, 256
@@ -44,24 +45,36 @@ def on_ticks(spec: Spec, values: Floats, times_s: Floats | None) -> Replayed:
     return Replayed._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def steps_of(spec: Spec, replayed: Replayed) -> Steps:
-    """Each step's mean values, and those expected from the other channels, or NaN."""
+def in_steps(spec: Spec, replayed: Replayed) -> tuple[Tables, Step]:
+    """Each whole step's signals. They are NaN while the machine is stopped or settling."""
     tables = Tables(spec)
-    size = tables.watched.step_ticks
+    size, follower = tables.watched.step_ticks, Expected(tables)
     count = len(replayed.ticks) // size
     ticks = replayed.ticks[: count * size].reshape(count, size, len(spec.channels))
     is_new = replayed.is_new[: count * size].reshape(ticks.shape)
     restarts = replayed.restarts[: count * size].reshape(count, size)
-    each = enumerate(tables.watched.each)
-    levels = [place for place, signal in each if signal.kind == LEVEL and not signal.is_range]
-    measured, follower = ticks.mean(axis=1), Expected(tables)
-    gaps = np.full(measured.shape, np.nan)
+    none = np.zeros((0, len(tables.target)))
+    parts = [Step(none, none, none, np.zeros((0, len(KINDS), len(spec.channels))))]
     for first in range(0, count, BLOCK_STEPS):
         own = slice(first, first + BLOCK_STEPS)
-        found = follower.steps(ticks[own], is_new[own], np.asarray(restarts[own].any(axis=1)))
-        for signal in levels:  # a further relation stands in where the first abstains
-            column = gaps[own, tables.target[signal]]
-            np.copyto(column, found.deviation[:, signal], where=np.isnan(column))
+        parts.append(follower.steps(ticks[own], is_new[own], np.asarray(restarts[own].any(axis=1))))
+    steps = Step._make(map(np.concatenate, zip(*parts, strict=True)))
+    is_idle = Run(spec.known.running).settled_ticks(replayed.ticks)[size - 1 :: size] < size
+    for each in steps:
+        each[is_idle] = np.nan
+    return tables, steps
+
+
+def steps_of(spec: Spec, replayed: Replayed) -> Steps:
+    """Each step's mean values, and those expected from the other channels, or NaN."""
+    tables, steps = in_steps(spec, replayed)
+    size, count = tables.watched.step_ticks, len(steps.measured)
+    measured = replayed.ticks[: count * size].reshape(count, size, len(spec.channels)).mean(axis=1)
+    gaps = np.full(measured.shape, np.nan)
+    for place, signal in enumerate(tables.watched.each):
+        if signal.kind == LEVEL and not signal.is_range:  # a further one stands in for the first
+            column = gaps[:, signal.target]
+            np.copyto(column, steps.deviation[:, place], where=np.isnan(column))
     np.mod(measured, tables.turn, out=measured, where=tables.turn > 0)
     middles = np.searchsorted(replayed.tick_of_row, size * np.arange(count) + size // 2)
     return Steps(middles, measured, measured - tables.scale * gaps)

@@ -20,7 +20,7 @@ HEADROOM = 2.5
 NEGLIGIBLE = 0.1  # of the trained threshold
 # A channel that keeps alarming, or whose change was accepted, is unlike its training. Its
 # threshold moves above such peaks, a step at a time.
-GAIN_MARGIN, GAIN_STEP, MOST_GAIN = 1.2, 1.5, 32.0
+GAIN_MARGIN, GAIN_STEP, MOST_GAIN = 1.2, 2.5, 32.0
 FORGET_MONTHS = 3
 # A window remembers a fault that is over, and a pause. Held values mislead it too.
 ECHO_SHARE, LOUDEST_ECHO = 0.4, 3.2

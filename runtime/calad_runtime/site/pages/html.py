@@ -23,7 +23,8 @@ table { width: 100%; border-collapse: collapse; }
 th, td { padding: 3px 10px 3px 0; border-bottom: 1px solid #e3e8ed; text-align: left;
   vertical-align: top; }
 td:first-child { min-width: 110px; max-width: 240px; }
-td a { color: inherit; text-decoration-color: #b8c1ca; } td:last-child, td:nth-child(2) { white-space: nowrap; }
+td a { color: inherit; text-decoration-color: #b8c1ca; }
+td:last-child, td:nth-child(2) { white-space: nowrap; }
 th, small { color: #5a6877; font-size: 13px; } th, time { white-space: nowrap; }
 b { padding: 1px 9px; border-radius: 10px; color: #5a6877; border: 1px solid #d3dae1;
   white-space: nowrap; font-size: 13px; }

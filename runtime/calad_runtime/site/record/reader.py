@@ -28,7 +28,7 @@ NEEDS_A_LOOK = f"""
     ), 'raised') = 'raised'
 """
 EVENT = "at_s, model, context_row, first_row, last_row, id, kind, is_open, body"
-OF_ALARMS = {"channels", "start_row", "end_row", "end", "incident"}
+OF_ALARMS = {"channels", "start_row", "end_row", "end"}
 
 
 class Recorded(NamedTuple):
