@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,6 +12,7 @@ from calad_edge.cli.shared import say
 from calad_edge.cli.training import export, train_model
 from calad_edge.model.options import Options
 from calad_runtime import Event, InputError
+from calad_runtime.engines.reference.replay import on_ticks, steps_of
 from calad_runtime.model.files import atomic_write, write_bytes
 from calad_runtime.model.inputs import iso
 
@@ -27,7 +28,8 @@ def demo(
     """Train, export, score and report on a simulated pump loop with planted faults."""
     from calad_edge.data import plant, writing
     from calad_edge.data.reading.api import AS_SAVED, read_table
-    from calad_edge.model.scoring import score_table
+    from calad_edge.model.scoring import model_values, score_table
+    from calad_edge.report.trends import outlooks
 
     normal, faulty, faults, model = (
         output / name for name in ("normal.csv", "faulty.csv", "faults.csv", "model")
@@ -59,10 +61,17 @@ def demo(
         faults, "".join(f"{start},{end}\n" for start, end in [("start", "end"), *spans]).encode()
     )
 
-    train_model([str(normal)], model, Options(), AS_SAVED)
+    write_bytes(output / "machine.toml", plant.MACHINE.encode())
+    train_model([str(normal)], model, Options(machine=plant.MACHINE), AS_SAVED)
     export(model)
     with shared.open_detector(model, "auto", data=str(faulty)) as detector:
         table = replace(read_table(faulty), labels=later.labels)
+        leak = plant.FAULTS[1].rows
+        detector.name_fault(
+            model_values(detector, table), table.times_s, rows=(leak.start, leak.stop - 1),
+            name="leak", advice="check the seal",
+        )  # fmt: skip
+        say(f"An operator names the first leak, of {spans[1][0]}.")
         result = score_table(detector, table, lambda _: None)  # the report says the same
         with atomic_write(output / "scores.csv") as file:
             writing.write_scores(file, [(table, result)], detector.channels)
@@ -70,17 +79,24 @@ def demo(
         for event in sorted(result.events, key=lambda own: own.start_row):
             incidents.setdefault(event.incident, []).append(event)
         lines, unexplained = [], list(incidents.values())
-        for fault, (start, _) in zip(plant.FAULTS, spans, strict=True):
+        for fault, (start, _) in sorted(zip(plant.FAULTS, spans, strict=True), key=_latest_first):
             end = fault.rows.stop + detector.window
             own = [e for e in unexplained if fault.rows.start <= e[0].start_row < end]
             unexplained = [e for e in unexplained if e not in own]
             told = [_alarm(events) for events in own] or [("missed", "", "")]
             lines += [(fault.what, str(start)[5:16], *alarm) for alarm in told]
+        lines.sort(key=lambda own: own[1])
         lines += [("none: a false alarm", "", *_alarm(events)) for events in unexplained]
         say("")
         shared.show_table(("planted fault", "from", "incident from", "to", "it says"), lines)
-        say("")
+        steps = steps_of(detector.spec, on_ticks(detector.spec, table.values, table.times_s))
+        say("\n".join(["", *outlooks(detector.spec, steps, table.times_s), ""]))
         write_report(detector, model, table, output / "report.html")
+
+
+def _latest_first(pair: tuple[Any, object]) -> int:
+    """An incident belongs to the latest fault that began before it."""
+    return -int(pair[0].rows.start)
 
 
 def _alarm(events: list[Event]) -> tuple[str, str, str]:

@@ -137,6 +137,10 @@ def score(
     events: Annotated[
         Path | None, typer.Option(help="Also write the events: .jsonl, .json or .csv.")
     ] = None,
+    expected: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write each row's expected values, as CSV."),
+    ] = None,
     sensitivity: shared.Sensitivity = None,
     threshold: shared.Threshold = None,
     false_alarms: shared.FalseAlarms = None,
@@ -159,7 +163,7 @@ def score(
     from calad_edge.model.scoring import Scoring, score_tables
 
     model, data = shared.model_and_data(model, data, by=reading.by)
-    shared.refuse_overwriting([model, data], [output, events])
+    shared.refuse_overwriting([model, data], [output, events, expected])
 
     def opened(path: Path, given: str | int) -> Detector:
         choices = sensitivity, threshold, 1 if threads is None else threads, false_alarms
@@ -190,6 +194,19 @@ def score(
             _summarise(machine, scoring)
     if events:
         writing.write_records(events, records, has_machines=bool(reading.by))
+    if expected:
+        _write_expected(expected, model, data, reading)
+
+
+def _write_expected(path: Path, model: Path, data: str, reading: ReadOptions) -> None:
+    from calad_edge.data import writing
+    from calad_edge.model.scoring import expected_values
+
+    if reading.by:
+        raise InputError("--expected takes one machine's data. Leave out --by.")
+    with shared.open_detector(model, "cpu") as detector, writing.output(path) as file:
+        table = read_labelled(data, None, reading, detector)
+        writing.write_table(file, expected_values(detector, table))
 
 
 def _summarise(machine: str | None, scoring: "Scoring") -> None:

@@ -24,8 +24,20 @@ FAULTS = (
     Fault("leak: pressure falls, flow does not", slice(2100, 2180)),
     Fault("blocked cooler: temperature climbs", slice(3400, 3490)),
     Fault("flow controller oscillates", slice(4900, 4960)),
+    Fault("leak, once more", slice(2900, 2980)),
     Fault("slow wear: the motor draws ever more", slice(3900, 5760), is_slow=True),
+    Fault("clogging filter: its pressure drop grows", slice(4300, 5760), is_slow=True),
 )
+
+
+MACHINE = """\
+[channel.filter_drop]
+unit = "bar"
+max = 0.8
+
+[channel.pressure]
+unit = "bar"
+"""
 
 
 def simulate(
@@ -47,7 +59,11 @@ def simulate(
         strength, inside = np.zeros(rows), FAULTS[number].rows
         what, _, is_slow = FAULTS[number]
         ramp = np.linspace(0 if is_slow else 0.5, 1, inside.stop - inside.start)
-        firsts = [row for word, row in (onsets or {}).items() if what.startswith(word)]
+        firsts = [
+            row
+            for word, row in (onsets or {}).items()
+            if what.startswith(word) and "once more" not in what
+        ]
         for first in firsts + [inside.start] * faulty:
             strength[first:] = is_slow
             strength[first : first + len(ramp)] = ramp
@@ -64,10 +80,11 @@ def simulate(
     load = speed**2
     channels = {
         "flow": 120 * speed + noise(0.8),
-        "pressure": 2 + 4 * load - 0.8 * fault(1) + noise(0.03),
-        "motor_current": 10 + 30 * load + 1.5 * fault(4) + noise(0.25),
+        "pressure": 2 + 4 * load - 0.8 * (fault(1) + fault(4)) + noise(0.03),
+        "motor_current": 10 + 30 * load + 1.5 * fault(5) + noise(0.25),
         "temperature": 40 + _lagged(18 * load + 14 * fault(2), 12) + noise(0.1),
         "vibration": 1 + 1.5 * speed + noise(0.05) * (1 + 5 * fault(0)) + 0.4 * fault(0),
+        "filter_drop": 0.2 + 0.1 * load + 0.3 * fault(6) + noise(0.01),
         "boost_command": boost,
     }
     labels = sum(map(fault, range(len(FAULTS))), np.zeros(rows)) > 0

@@ -18,6 +18,7 @@ from calad_runtime.engines.reference.clock import Clock
 from calad_runtime.model.spec import LARGEST_VALUE
 
 LEAST_HOLD_ROWS = 10
+HELD_CONSENSUS_ROWS = 0  # an old one would be held against values that have moved on
 LEAST_WINDOWS = 40
 CLOCK_ROWS = 1024
 STRETCH_BLOCKS = 10  # long data is thinned to stretches this long, which slow lags need
@@ -42,6 +43,7 @@ class TrainingData:
     counters: tuple[int, ...] = ()
     left_out_rows: int = 0  # labelled anomalous, or excluded
     described: Described | None = None  # by a machine.toml
+    consensus: Sequence[NDArray[np.float64]] = ()  # as `segments`: what its siblings do
 
     @property
     def watched(self) -> NDArray[np.bool_]:

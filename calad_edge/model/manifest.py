@@ -34,6 +34,7 @@ class Manifest:
     training_rows: int
     weights_sha256: str
     format_version: int = 1
+    in_fleet: Spec | None = None  # the same model, with what its siblings do as further channels
 
     @property
     def weights_file(self) -> str:
@@ -48,6 +49,8 @@ class Manifest:
     def _fields(self) -> dict[str, Any]:
         """As its own format wrote them, since the checksum must not change."""
         fields = {"format_version": 0, **asdict(self), "spec": self.spec.to_dict()}
+        del fields["in_fleet"]
+        fields |= {"in_fleet": self.in_fleet.to_dict()} if self.in_fleet else {}
         for name, version in OPTIONS_SINCE.items():
             if self.format_version < version:
                 del fields["options"][name]
@@ -82,6 +85,7 @@ def read_manifest(folder: Path) -> Manifest:
         }
         return Manifest(
             spec=Spec.from_dict(fields["spec"]),
+            in_fleet=Spec.from_dict(fields["in_fleet"]) if "in_fleet" in fields else None,
             options=Options(**fields["options"]),
             config=Config(**{**config, **schedules, "sizes": Sizes(**config["sizes"])}),
             lasso_coefficients=tuple(fields["lasso_coefficients"]),

@@ -27,6 +27,7 @@ from calad_edge.data.ticks import (
     count_ticks,
     segments_of,
     usual_hold_rows,
+    HELD_CONSENSUS_ROWS,
 )
 from calad_edge.method.config import Config
 from calad_edge.model.options import Options
@@ -35,8 +36,9 @@ from calad_runtime.engines.reference.clock import Clock
 
 
 def prepare(
-    tables: Sequence[Table], options: Options, notify: Notify, *, in_fleet: bool = False
+    tables: Sequence[Table], options: Options, notify: Notify, *, in_fleet: bool = False, consensus: Sequence[str] = ()
 ) -> tuple[TrainingData, Config]:
+    """`consensus` names the columns that hold what the siblings do."""
     left_out = _labelled_rows(tables)
     for what in dict.fromkeys(table.labelled_as for table in tables):
         if rows := _labelled_rows([table for table in tables if table.labelled_as == what]):
@@ -50,7 +52,7 @@ def prepare(
     machine = MachineFile(options.machine or "")
     machine.check_names(tables[0].names, notify if in_fleet else None)
     missing = {code for table in tables for code in table.missing}
-    names = choose_channels(tables, options.ignore, notify)
+    names = choose_channels(tables, [*options.ignore, *consensus], notify)
     columns = [table.columns_of(names) for table in tables]
     states = all_states(tables, names, columns)
     codes = _codes(tables, names, columns, states, notify)
@@ -80,19 +82,21 @@ def prepare(
     longest_pause = max(options.hold_rows or 0, LEAST_HOLD_ROWS) + 1  # a longer one is a stop
     gap = min(longest_pause, config.window) if config.weighs_evidence else None
     kept_share = min(1.0, (config.most_rows or ticks) / max(ticks, 1))
+    held_consensus = [HELD_CONSENSUS_ROWS] * len(consensus)
+    count, width = len(names), len(names) + len(consensus)
     pieces = [
         piece
         for table in tables
         for piece in segments_of(
             table,
-            names,
+            (*names, *consensus),
             states,
-            Clock(1, hold_rows, period_s, config.window, config.weighs_evidence, gap),
+            Clock(1, [*hold_rows, *held_consensus], period_s, config.window, config.weighs_evidence, gap),
             kept_share,
             config.window,
         )
     ]
-    segments = [piece[:, : len(names)].copy() for piece, _ in pieces]
+    segments = [piece[:, :count].copy() for piece, _ in pieces]
     if all(table.finds_codes for table in tables):
         blank_error_codes(names, segments, notify)
     angles, counters = (
@@ -120,7 +124,8 @@ def prepare(
         codes=tuple(codes),
         reading=tables[longest].reading,
         restarted=frozenset(i for i, (_, follows_gap) in enumerate(pieces) if follows_gap),
-        is_new=[piece[:, len(names) : -1] > 0 for piece, _ in pieces],
+        is_new=[piece[:, width : width + count] > 0 for piece, _ in pieces],
+        consensus=[piece[:, count:width].copy() for piece, _ in pieces],
         stamps=[piece[:, -1].copy() for piece, _ in pieces],
         span_s=float(kept_share * sum(spans_s))
         if period_s and len(spans_s) == len(tables)

@@ -15,6 +15,8 @@ from calad_runtime import Detector, Event, InputError, Result
 from calad_runtime.arrays import Floats
 from calad_runtime.backends.overlap import ahead
 from calad_runtime.engines.reference.codes import Codes
+from calad_runtime.engines.reference.replay import on_ticks, steps_of
+from calad_runtime.model.signals import LEVEL
 
 CELLS_TOGETHER = 10_000_000
 BLOCKS_AHEAD = 3
@@ -24,6 +26,18 @@ SLOWER_WINDOWS = 4
 def model_values(detector: Detector, table: Table) -> Floats:
     values = table.select(detector.channels, {c.name: c.states for c in detector.spec.channels})
     return Codes(detector.spec).blank(values) if detector.spec.codes else values
+
+
+def expected_values(detector: Detector, table: Table) -> Table:
+    """Each row has those of its step. A channel that nothing is expected of is left out."""
+    if not (spec := detector.spec).watched:
+        raise InputError("This model has no expected values. Train it with the default preset.")
+    replayed = on_ticks(spec, model_values(detector, table), table.times_s)
+    expected = steps_of(spec, replayed).expected
+    expected = np.vstack([expected, np.full(len(spec.names), np.nan)])  # for an unfinished step
+    kept = sorted({own.target for own in spec.watched.each if own.kind == LEVEL})
+    values = expected[:, kept][replayed.tick_of_row // spec.watched.step_ticks]
+    return replace(table, names=tuple(spec.names[i] for i in kept), values=values, states={})
 
 
 def _to_push(detector: Detector, table: Table) -> Floats:

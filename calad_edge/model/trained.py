@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
@@ -32,10 +33,12 @@ from calad_edge.model.options import Options
 from calad_edge.model.prepare import prepare
 from calad_edge.scorer.core_weights import core_weights, fits_core
 from calad_edge.scorer.fitting import fit_scorer
-from calad_edge.scorer.module import ChannelScorer, Scorer
+from calad_edge.scorer.module import ChannelScorer, Scorer, Widened
 from calad_edge.scorer.scaling import describe_channels, windows_of
 from calad_edge.scorer.tail import fit_budget
 from calad_edge.signals.learning import learn_watched
+from calad_edge.signals.siblings import with_siblings
+from calad_runtime.model.siblings import WITH_SIBLINGS, Siblings
 from calad_export.c_model import pack_model
 from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.errors import InputError, ModelError
@@ -63,9 +66,12 @@ class Model:
         progress: Progress = silent,
         *,
         in_fleet: bool = False,
+        siblings: Siblings | None = None,
     ) -> Model:
+        """With `siblings`, the tables' last columns are their consensus."""
+        consensus = tables[0].names[-1 - len(siblings.shared) :] if siblings else ()
         device = choose_device(options.device, notify)
-        data, config = prepare(tables, options, notify, in_fleet=in_fleet)
+        data, config = prepare(tables, options, notify, in_fleet=in_fleet, consensus=consensus)
         with explaining_gpu_errors(), reproducibly(options.seed, device):
             channels = describe_channels(data, config)
             signals = ranges = is_distrusted = None
@@ -118,7 +124,11 @@ class Model:
             weights_sha256=hashlib.sha256(_weights(scorer)).hexdigest(),
         )
         faults = tuple(logged_faults(manifest.spec, tables, options.faults, notify))
-        return cls(replace(manifest, spec=replace(manifest.spec, faults=faults)), scorer)
+        manifest = replace(manifest, spec=replace(manifest.spec, faults=faults))
+        if siblings and is_distrusted is not None:
+            widened = with_siblings(manifest.spec, data, siblings, is_distrusted, progress)
+            manifest = replace(manifest, in_fleet=widened)
+        return cls(manifest, scorer)
 
     @classmethod
     def load(cls, folder: Path) -> Model:
@@ -158,24 +168,25 @@ class Model:
         fp16: bool = False,
         profile: Profile | None = None,
         gpu_memory_mb: float = GPU_MEMORY_MB,
+        in_fleet: bool = False,
     ) -> Exported:
         from calad_export.onnx_file import export_onnx
 
-        manifest = self.manifest
+        manifest, scorer = self.manifest, self.scorer
+        spec = manifest.in_fleet if in_fleet and manifest.in_fleet else manifest.spec
+        unread = len(spec.channels) - spec.own_count
         return export_onnx(
-            self.scorer,
-            manifest.spec,
-            self.scorer.example.numpy(),
-            source=manifest.checksum,
-            relevance=manifest.lasso_coefficients,
-            architecture=(type(self.scorer).__name__, manifest.config, self.scorer.drifts),
+            Widened(scorer, unread) if unread else scorer,
+            spec,
+            np.pad(scorer.example.numpy(), ((0, 0), (0, unread))),
+            source=manifest.checksum + WITH_SIBLINGS * bool(unread),
+            relevance=(*manifest.lasso_coefficients, *[0.0] * unread),
+            architecture=(type(scorer).__name__, manifest.config, scorer.drifts),
             format_version=manifest.format_version,
-            native=pack_model(manifest.spec, core_weights(self.scorer))
-            if fits_core(self.scorer)
-            else None,
-            profile=profile or profile_within(manifest.spec, gpu_memory_mb),
+            native=pack_model(spec, core_weights(scorer, unread)) if fits_core(scorer) else None,
+            profile=profile or profile_within(spec, gpu_memory_mb),
             gpu_memory_mb=gpu_memory_mb,
-            fp16_part="network" if fp16 else None,
+            fp16_part="scorer." * bool(unread) + "network" if fp16 else None,
         )
 
 

@@ -96,6 +96,21 @@ function choose(index) {
   drawTimeline();
 }
 
+function drawTrends({ x, channels }) {
+  const columns = Math.min(3, channels.length), rows = Math.ceil(channels.length / columns);
+  const layout = { height: 60 + 150 * rows, showlegend: false, annotations: [], hovermode: "x",
+    grid: { rows, columns, pattern: "independent", xgap: 0.14, ygap: 0.5 } };
+  const traces = channels.map((channel, i) => {
+    const axis = i ? i + 1 : "";
+    layout[`xaxis${axis}`] = { ...X_AXIS, title: undefined, nticks: 4 };
+    layout[`yaxis${axis}`] = { rangemode: "tozero", zerolinecolor: GREEN, nticks: 4, fixedrange: true };
+    layout.annotations.push({ text: `<b>${asText(channel.name)}</b>`, xref: `x${axis} domain`, x: 0, yref: `y${axis} domain`, y: 1,
+      xanchor: "left", yanchor: "bottom", showarrow: false, font: { color: "#1c2733" } });
+    return { ...line("", unpack(x), unpack(channel.distance), BLUE), xaxis: `x${axis}`, yaxis: `y${axis}` };
+  });
+  draw("trends", traces, layout);
+}
+
 function drawModel() {
   const names = data.relevance.map(([name]) => asText(name.length > 24 ? `…${name.slice(-23)}` : name));
   draw("relevance", [{ type: "bar", orientation: "h", x: data.relevance.map(([, weight]) => Math.abs(weight)),
@@ -141,4 +156,5 @@ if (data.events.length) {
   const row = document.querySelector(".choices .chosen"), list = row.closest(".scroll");
   list.scrollTop = row.offsetTop - list.clientHeight / 2;
 }
+if (data.trends) drawTrends(data.trends);
 drawModel();

@@ -20,18 +20,20 @@ from calad_edge.data.table import Table
 from calad_edge.evaluation.metrics import stretches
 from calad_edge.model import summary
 from calad_edge.model.scoring import model_values
+from calad_edge.report import trends
 from calad_edge.report.insight import Insight
 from calad_edge.report.ranking import Listed, anomalies_of, conditions_of, gravity, incidents_of
 from calad_runtime import Detector, Event, Result
 from calad_runtime.arrays import Floats, Ints
 from calad_runtime.engines.events import PRIORITIES
+from calad_runtime.engines.trend import furthest_first
 from calad_runtime.model.onnx_file import ModelFile
 
 TIMELINE_BUCKETS = 50_000
 EVENT_BUCKETS = 100
 CONDITION_POINTS = 400
 TREND_SHARE = 0.15  # of a condition's size: a smaller change is steady
-SHOWN_CHANNELS = 4
+SHOWN_CHANNELS, TREND_CHANNELS = 4, 60
 MAPPED_WINDOWS = 600
 SHADED_STRETCHES = 5000
 
@@ -65,6 +67,7 @@ def render(
         )[:15],
         "distribution": _distribution(result),
         "threshold": float(detector.rule.base),
+        "trends": _trends(detector, insight, place),
         "map": _map(result, place, insight),
     }
     incidents = incidents_of(result.events)
@@ -94,6 +97,10 @@ def render(
             for name in sorted(dict.fromkeys(blame), key=blame.count, reverse=True)[:3]
         ],
         notices=notices,
+        outlooks=list(trends.outlooks(model.spec, insight.steps, times_s))
+        if model.spec.watched
+        else [],
+        has_trends=bool(data["trends"]),
         spec=model.spec,
         chosen=sum(coefficient != 0 for coefficient in model.relevance),
         quality=assess(table),
@@ -168,6 +175,8 @@ def _condition(
         note = (
             "For the first channel, the dotted line is where the usual range of its average ends."
         )
+    if event.cause == "limit":
+        note = "For the first channel, the dotted line is its hard limit."
     panels = [(_titled(detector, c), measured[:, c], expected[:, c]) for c in columns]
     if np.isfinite(gap := measured[:, columns[0]] - expected[:, columns[0]]).any():
         panels.insert(1, (f"{event.channels[0]}: measured less expected", gap, np.zeros(len(gap))))
@@ -182,8 +191,17 @@ def _condition(
     }
 
 
+def _trends(detector: Detector, insight: Insight, place: Floats) -> dict[str, Any] | None:
+    if not detector.spec.watched or not len(insight.steps.rows):
+        return None
+    x, distances = trends.thinned(insight.steps, place)
+    shown = furthest_first(detector.spec, distances)[:TREND_CHANNELS]
+    channels = [{"name": _titled(detector, c), "distance": _packed(distances[:, c])} for c in shown]
+    return {"x": _packed(x), "channels": channels} if shown else None
+
+
 def _titled(detector: Detector, column: int) -> str:
-    name, unit = detector.channels[column], detector.spec.unit_of(column)
+    name, unit = detector.spec.title_of(column), detector.spec.unit_of(column)
     return name if not unit or name.endswith(("]", ")")) else f"{name}, {unit}"
 
 

@@ -19,11 +19,11 @@ def fits_core(scorer: Scorer) -> bool:
 
 
 @torch.no_grad()
-def core_weights(scorer: Any) -> Weights:
-    """In the order of MODEL_SECTIONS in runtime/c/core.h."""
+def core_weights(scorer: Any, unread: int = 0) -> Weights:
+    """In the order of MODEL_SECTIONS in runtime/c/core.h. `unread` channels follow its own."""
     network, evidence, channels = scorer.network, scorer.evidence, len(scorer.gain)
     encoder, (layer,) = network.encoder, network.encoder.layers
-    idle = (-(-channels // PANEL) | scorer.is_wide) * PANEL - channels  # as in runtime/c/model.c
+    idle = (-(-(channels + unread) // PANEL) | scorer.is_wide) * PANEL - channels  # as in runtime/c/model.c
     to_lanes = functional.pad(torch.eye(channels), (0, idle))
     monitored_to_lanes = to_lanes[scorer.monitored]
     is_drifting = scorer.drifting > 0

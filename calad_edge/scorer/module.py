@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from calad_edge.method.classes import anomaly_label, anomaly_score
 from calad_edge.method.config import Config
@@ -181,3 +182,16 @@ class ChannelScorer(Scorer):
             now=torch.cat([self._watched(newest).abs(), motion.abs().mean(1, keepdim=True)], dim=1),
         )
         return observed, seen
+
+
+class Widened(nn.Module):
+    """A scorer behind further input channels, which it does not read. Only the signals do."""
+
+    def __init__(self, scorer: Scorer, unread: int) -> None:
+        super().__init__()
+        self.scorer, self.unread = scorer, unread
+
+    def forward(self, series: Tensor) -> tuple[Tensor, ...]:
+        *first, contribution, embeddings, restored = self.scorer(series[..., : -self.unread])
+        contribution, restored = (functional.pad(own, (0, self.unread)) for own in (contribution, restored))
+        return *first, contribution, embeddings, restored

@@ -78,7 +78,7 @@ def learn_signals(data: TrainingData, channels: Sequence[Channel], progress: Pro
 def learn_watched(data: TrainingData, channels: Sequence[Channel], progress: Progress) -> Watched:
     steps, ticks = Steps(data, channels), sum(map(len, data.segments))
     drafts = list(_drafts(steps, data, channels, progress))
-    spreads = [_spread(own) for own in steps.means]
+    spreads = [spread_of(own) for own in steps.means]
     stretches, is_suspect = distrust.strongest(
         [own for d in drafts if d.leeway == 1 for own in _suspects(d, steps, spreads[d.target])],
         len(steps),
@@ -92,8 +92,8 @@ def learn_watched(data: TrainingData, channels: Sequence[Channel], progress: Pro
         month_steps=month_steps,
         join_steps=min(join_steps, math.ceil(MOST_JOIN_S / steps.ticks / (data.period_s or 1))),
         pauses_often=steps.pauses_often,
-        manners=tuple(_manner(steps, i, own, is_suspect) for i, own in enumerate(channels)),
-        each=tuple(_signals(drafts, is_suspect, spreads, horizons, steps.ticks)),
+        manners=tuple(manner_of(steps, i, own, is_suspect) for i, own in enumerate(channels)),
+        each=tuple(signals_of(drafts, is_suspect, spreads, horizons, steps.ticks)),
     )
     is_distrusted = np.r_[is_suspect.repeat(steps.ticks), np.zeros(ticks % steps.ticks, bool)]
     spans = [
@@ -159,7 +159,7 @@ def _suspects(draft: Draft, steps: Steps, spread: float) -> list[distrust.Stretc
     return distrust.far_stretches(draft.target, draft.relation.held_out, spread)
 
 
-def _signals(
+def signals_of(
     drafts: list[Draft], is_suspect: Flags, spreads: list[float], horizons: int, step_ticks: int
 ) -> Iterator[Signal]:
     if not drafts:
@@ -193,7 +193,7 @@ def _signals(
         )
 
 
-def _manner(steps: Steps, place: int, channel: Channel, is_suspect: Flags) -> Manner:
+def manner_of(steps: Steps, place: int, channel: Channel, is_suspect: Flags) -> Manner:
     means = steps.means[place, ~is_suspect & steps.is_known[place]]
     low, high = -ABSENT, ABSENT
     if len(means) and not channel.has_no_level:
@@ -202,7 +202,7 @@ def _manner(steps: Steps, place: int, channel: Channel, is_suspect: Flags) -> Ma
     return Manner(low, high, steps.least_motion[place], steps.rest[place])
 
 
-def _spread(means: Floats) -> float:
+def spread_of(means: Floats) -> float:
     """Without its extremes. A channel that hardly moves is measured by its scale."""
     known = np.r_[0, means[~np.isnan(means)]]
     return float(np.clip(known.clip(*np.quantile(known, [0.005, 0.995])).std(), 0.25, 10))

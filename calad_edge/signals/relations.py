@@ -52,6 +52,12 @@ def relation(steps: Steps, target: Floats, allowed: Sequence[int], reach: Reach)
     rows = np.flatnonzero(~np.isnan(target) & steps.is_settled)
     sample = rows[:: 1 + len(rows) // SEARCHED_STEPS]
     terms = _terms(steps, target, _inputs(steps, target, allowed, reach, sample), reach, sample)
+    return refitted(steps, target, terms)
+
+
+def refitted(steps: Steps, target: Floats, terms: Sequence[Term]) -> Relation:
+    """The terms' weights, and the deviations of each stretch from a fit on the others."""
+    rows = np.flatnonzero(~np.isnan(target) & steps.is_settled)
     rows = _known(steps, rows, [i for term in terms for i in (term.channel, term.partner)])
     columns, trust = _columns(steps, terms, rows), np.ones(len(rows))
     for _ in range(3):

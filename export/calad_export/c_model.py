@@ -119,6 +119,7 @@ def _first_of_version_3(spec: Spec) -> list[bytes]:
     units = _texts(map(spec.unit_of, range(len(spec.channels))))
     return [
         _numbers("i", [ranges.stuck_steps, ranges.is_steady, len(units), bool(spec.knowledge)]),
+        _numbers("i", [len(spec.channels) - spec.own_count, 0]),
         _numbers("d", [number for extent in ranges.extents for number in extent]),
         _numbers("d", [number for each in ranges.usual for usual in each for number in usual]),
         units,

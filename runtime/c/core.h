@@ -59,6 +59,7 @@ typedef struct {
 
 typedef struct {
     int32_t stuck_steps, is_steady, unit_bytes, has_knowledge;
+    int32_t of_siblings, spare; /* so many of the last channels are not the machine's own */
 } feed;
 
 typedef struct { /* see knowledge.py */

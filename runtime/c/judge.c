@@ -45,7 +45,7 @@ static int stands_still(const calad_stream *s) {
     const double *roughness = s->step.measured + ROUGHNESS * channels,
                  *stillness = s->step.measured + STILLNESS * channels;
     int frozen = 0;
-    for (size_t c = 0; c < channels; c++) {
+    for (size_t c = 0; c < channels - (size_t)s->model->feed.of_siblings; c++) {
         if (roughness[c] > 0) return 0;
         frozen += roughness[c] == 0 && stillness[c] == 1;
     }

@@ -27,6 +27,7 @@ from calad_runtime.model.files import (
     write_bytes,
 )
 from calad_runtime.model.inputs import LATEST_S, Inputs, seconds
+from calad_runtime.model.signals import LEVEL, NONE, horizon_steps
 from calad_runtime.model.spec import Spec
 
 STATE_KIND, STATE_VERSION = "stream state", 4
@@ -222,6 +223,25 @@ class Stream(Streams):
         return self._detector.mark_normal(
             values, times_s, rows=(int(wanted[0]), int(wanted[-1])), note=note
         )
+
+    def distances(self, steps: float) -> Floats:
+        """Each channel's distance from its expected value, averaged over up to so many steps."""
+        spec, found = self._detector.spec, np.full(self._row_shape, np.nan)
+        if not (watched := spec.watched):
+            return found
+        with self._lock:
+            averages, horizon, before, offset = (
+                self._engine.part(f"limits.{name}")
+                for name in ("averages", "horizon", "before", "offset")
+            )
+        slowest = max(sum(own <= steps for own in horizon_steps(watched.horizons)) - 1, 0)
+        each = np.where(
+            horizon == NONE, averages[slowest * len(horizon) :][: len(horizon)], before + offset
+        )
+        for signal, distance in reversed(list(zip(watched.each, each.tolist(), strict=True))):
+            if signal.kind == LEVEL:
+                found[signal.target] = distance * spec.channels[signal.target].scale
+        return found
 
     def remembered(self) -> tuple[Floats, Floats | None]:
         """The last rows that took a tick, and their times if all had one."""

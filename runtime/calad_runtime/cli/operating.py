@@ -1,4 +1,4 @@
-"""An operator's commands on a site's record: events, acknowledge, silence, and mark by id."""
+"""An operator's commands on a site's record: events, acknowledge, name, silence, and mark by id."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from calad_runtime.site.settings import Machine, read_site
 
 EVENTS_HELP = "List a site's incidents from its record."
 ACKNOWLEDGE_HELP = "Say that an incident has been seen."
+NAME_HELP = "Name an incident's fault, so that it is recognised when it returns."
 BACKUP_HELP = "Copy a site's record safely, also while `watch` runs."
 RESTORE_HELP = "Put a backup in the place of a site's record."
 SILENCE_HELP = "Tell nobody of a machine for a time. It is still scored and recorded."
@@ -84,6 +85,22 @@ def acknowledge(given: argparse.Namespace) -> int:
     with opened(given.site, given.record, given.by) as (_, operator):
         incident = operator.acknowledge(given.id, given.note, given.outcome)
     print(f"Acknowledged: {_printable(incident.lead['message'])}.")
+    return 0
+
+
+def name_options(parser: argparse.ArgumentParser) -> None:
+    record_options(parser)
+    add = parser.add_argument
+    add("name", help="As in 'air leak'. With '', the incident is no named fault.")
+    add("--id", required=True, help="Of the incident, or of any of its events.")
+    add("--advice", default="", metavar="TEXT", help="What to do when it returns.")
+    add("--by", default="", metavar="NAME", help="Who says so.")
+
+
+def name(given: argparse.Namespace) -> int:
+    with opened(given.site, given.record, given.by) as (_, operator):
+        fault = operator.name(given.id, given.name, given.advice)
+    print(f"Its like is now known as {fault.name!r}." if fault.name else "Its like gets no name.")
     return 0
 
 
@@ -154,6 +171,7 @@ def _as_json(incident: Incident) -> Iterator[dict[str, Any]]:
             "acknowledged": incident.is_seen,
             "state": incident.state,
             "outcome": incident.outcome,
+            "named": incident.given_name,
             "accepted": bool(incident.acceptance),
             "actions": actions,
         }
@@ -186,6 +204,7 @@ def _printable(text: str) -> str:
 COMMANDS = (
     ("events", EVENTS_HELP, events_options, events),
     ("acknowledge", ACKNOWLEDGE_HELP, acknowledge_options, acknowledge),
+    ("name", NAME_HELP, name_options, name),
     ("silence", SILENCE_HELP, silence_options, silence),
     ("backup", BACKUP_HELP, copy_options, backup),
     ("restore", RESTORE_HELP, copy_options, restore),

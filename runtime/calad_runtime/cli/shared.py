@@ -153,4 +153,9 @@ def describe_mark(mark: Mark) -> str:
 def list_or_undo(detector: Detector, undo: int | None) -> None:
     if undo is not None:
         detector.marks.remove(undo)
-    print("\n".join(map(describe_mark, detector.marks)) or "There are no marks.")
+    named = (
+        f"{f'Mark {own.id}' if own.id > 0 else 'From the log'}: {own.name or 'no named fault'!r}, "
+        f"{own.origin}. {own.advice}".strip()
+        for own in detector.marks.faults
+    )
+    print("\n".join([*map(describe_mark, detector.marks), *named]) or "There are no marks.")

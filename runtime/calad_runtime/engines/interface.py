@@ -43,6 +43,9 @@ class Engine(Protocol):
     def count(self, name: str) -> float:
         """One of the state's single numbers, of the first stream."""
 
+    def part(self, name: str) -> NDArray[Any]:
+        """One of the state's arrays, of the first stream."""
+
     def state(self) -> Arrays:
         """Each array is (streams, numbers). Both engines give the same names and types."""
 

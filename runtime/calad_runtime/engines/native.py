@@ -118,6 +118,9 @@ class Compiled:
     def count(self, name: str) -> float:
         return float(self._part(self._state, name)[0, 0])
 
+    def part(self, name: str) -> NDArray[Any]:
+        return np.array(self._part(self._state, name)[0])
+
     def state(self) -> Arrays:
         return {name: self._part(self._state, name).copy() for name in self._parts}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,15 +31,34 @@ class Outlook(NamedTuple):
     by_line: float  # where a straight line through that gets there
 
 
+def furthest_first(spec: Spec, distances: Floats) -> list[int]:
+    """The channels that have distances, by how large the latest quarter's are."""
+    sizes = {
+        place: abs(float(np.median(known[-len(known) // 4 :]))) / channel.scale
+        for place, channel in enumerate(spec.channels)
+        if len(known := distances[np.isfinite(distances[:, place]), place])
+    }
+    return sorted(sizes, key=lambda place: -sizes[place])
+
+
 def outlook_of(spec: Spec, place: int, times: Floats, distances: Floats) -> Outlook | None:
     """`distances` are measured less expected. None, unless they grow steadily towards a limit."""
     known, usual = spec.known.channels[place], spec.channels[place].centre
     is_known = np.isfinite(times) & np.isfinite(distances)
     for side, limit in ((1, known.highest), (-1, known.lowest)):
-        if abs(limit) < UNLIMITED and (way := side * (limit - usual)) > 0:
-            if found := _growth(times[is_known], side * distances[is_known] / way):
-                return Outlook(limit, *found)
+        has_way = abs(limit) < UNLIMITED and (way := side * (limit - usual)) > 0
+        if has_way and (found := _growth(times[is_known], side * distances[is_known] / way)):
+            return Outlook(limit, *found)
     return None
+
+
+def outlook_sentence(spec: Spec, place: int, outlook: Outlook, when: Callable[[float], str]) -> str:
+    limit = f"{outlook.limit:g} {spec.unit_of(place)}".strip()
+    earliest, latest, since = map(when, outlook[1:4])
+    return (
+        f"If it goes on as since {since}, {spec.title_of(place)} reaches its limit of {limit} "
+        f"between {earliest} and {latest}, at the usual load."
+    )
 
 
 def _growth(times: Floats, shares: Floats) -> tuple[float, float, float, float] | None:

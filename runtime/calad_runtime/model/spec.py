@@ -14,6 +14,7 @@ from calad_runtime.model.budget import Budget
 from calad_runtime.model.knowledge import Knowledge, Known, NamedFault, Running
 from calad_runtime.model.limits import MOST_CHANNELS, MOST_WINDOW_ROWS
 from calad_runtime.model.ranges import Ranges
+from calad_runtime.model.siblings import Siblings
 from calad_runtime.model.signals import TRUSTED_BEYOND, Signals
 
 # The graph reads this value as "absent". NaN would not do: TensorRT may optimise its test away.
@@ -69,6 +70,7 @@ class Spec:
     usual_pause_s: float | None = None  # it pauses regularly, as at night, for up to so long
     knowledge: Knowledge | None = None  # see `known`
     faults: tuple[NamedFault, ...] = ()  # from the maintenance log
+    siblings: Siblings | None = None  # only in the model that a fleet runs
 
     def __post_init__(self) -> None:
         if not (0 < len(self.channels) <= MOST_CHANNELS and 1 < self.window <= MOST_WINDOW_ROWS):
@@ -89,6 +91,8 @@ class Spec:
             parts["ranges"] = Ranges.from_dict(fields["ranges"])
         if fields.get("knowledge"):
             parts["knowledge"] = Knowledge.from_dict(fields["knowledge"])
+        if fields.get("siblings"):
+            parts["siblings"] = Siblings.from_dict(fields["siblings"])
         parts["faults"] = tuple(map(NamedFault.from_dict, fields.get("faults", ())))
         if fields.get("budget"):
             curve = {name: tuple(fields["budget"][name]) for name in ("every_ticks", "peaks")}
@@ -108,6 +112,11 @@ class Spec:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(channel.name for channel in self.channels)
+
+    @property
+    def own_count(self) -> int:
+        """Of the channels. The others are what its siblings do."""
+        return len(self.channels) - (len(self.siblings.names) if self.siblings else 0)
 
     @cached_property
     def watched(self) -> Signals | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import time
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ import numpy as np
 from calad_runtime.detector import Detector
 from calad_runtime.engines.events import Event, event_from
 from calad_runtime.engines.marks import Mark, NothingToMark
+from calad_runtime.engines.naming import example_of
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import one_time_s
-from calad_runtime.site.incident import OUTCOMES, Incident, StoredEvent
+from calad_runtime.model.knowledge import NamedFault
+from calad_runtime.site.incident import OUTCOMES, Incident, StoredEvent, rank_of
 from calad_runtime.site.models import load_model
 from calad_runtime.site.record.reader import Reader
 from calad_runtime.site.settings import Machine
@@ -24,6 +26,7 @@ from calad_runtime.sources.timeline import on_one_clock
 UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 LONGEST_SILENCE_S = 90 * 86_400
 MOST_NOTE = 1000
+MOST_NAMED_ROWS = 200_000
 
 
 class Operator:
@@ -88,6 +91,32 @@ class Operator:
                     detector.marks.remove(mark.id)
         self._add(incident.machine, incident.id, "undone", note)
 
+    def name(self, id: str, name: str, advice: str = "") -> NamedFault:
+        """Its machine knows the name at once, and `watch` passes it to those with like channels."""
+        incident = self._record.incident(id)
+        if not incident.is_alarm:
+            raise InputError("That event is about the watch, not the machine. Acknowledge it.")
+        worst = max(incident.events, key=lambda own: (rank_of(own.body), own.body["kind"]))
+        last = worst.last_row or -1
+        with load_model(self.machine(incident.machine)) as detector:
+            first = max(worst.first_row or 0, last - MOST_NAMED_ROWS)
+            found = self._record.rows(incident.machine, detector.spec, first, last)
+            if not len(found.rows):
+                raise InputError("The record lacks that incident's rows. Name it from a recording.")
+            found = found.part(on_one_clock(found.times_s, detector.spec)[-1])
+            fault = example_of(detector.spec, found.values, found.clock_s, name, advice)
+            (fault,) = detector.marks.name(replace(fault, origin=f"incident {incident.id}"))
+        outcome = "fault" if fault.name and not incident.outcome else None
+        self._add(
+            incident.machine,
+            incident.id,
+            "named",
+            fault.advice,
+            fault=asdict(fault),
+            outcome=outcome,
+        )
+        return fault
+
     def silence(self, machine: str, duration: str, note: str = "") -> float:
         """Returns until when. A duration of 0 ends a silence."""
         self.machine(machine)
@@ -109,6 +138,8 @@ class Operator:
     def _mark(
         self, detector: Detector, incident: Incident, event: StoredEvent, note: str
     ) -> list[Mark]:
+        if event.body.get("cause") == "limit" and not event.body["is_open"]:
+            return []
         if event.body["kind"] == "condition":  # another model expects other values
             is_own = event.model == detector.source
             return [detector.marks.accept(_event_of(event), note=note)] if is_own else []

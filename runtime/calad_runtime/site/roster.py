@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from calad_runtime.errors import CaladError
+from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.site.incident import Action
 from calad_runtime.site.journal import Journal
 from calad_runtime.site.keeper import Keeper
@@ -35,8 +36,9 @@ class Keepers(dict[str | None, Keeper]):
         if states and settings.path and not recorder.file:
             folder = os.path.commonpath([own.parent for own in states])
             state = os.path.join(folder, f".{Path(settings.path).stem}.site")
-        self._action_id, self.claims = 0, StateClaims()
+        self._action_id, self._named_id, self.claims = 0, 0, StateClaims()
         self._silences: dict[str | None, Action] = {}
+        self.named: list[NamedFault] = []  # by people, on any machine
         self.site = self.of(None, state)
         self.listed: dict[str | None, str | None] = self.site.facts.setdefault("machines", {})
 
@@ -76,6 +78,9 @@ class Keepers(dict[str | None, Keeper]):
             self._action_id, name = action.id, action.machine or None
             if action.action == "silenced":
                 self._silences[name] = action
+            if action.action == "named" and action.id > self._named_id:
+                self._named_id = action.id
+                self.named.append(NamedFault.from_dict(action.detail["fault"]))
             if name in self:
                 self[name].journal.hear(action)
 

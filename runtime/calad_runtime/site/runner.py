@@ -121,6 +121,7 @@ class Site:
         watches = [self.watches[name] for name in names if name in self.watches]
         self._each(Watch.tend, watches)
         for watch in watches:
+            watch.learn(self.keepers.named)
             self._sources.publishing.show(watch)
 
     def _each(self, action: Callable[[Watch], object], watches: list[Watch]) -> list[Watch]:
@@ -177,6 +178,7 @@ class Site:
 
     def _start(self, watches: list[Watch]) -> None:
         for watch in watches:
+            watch.learn(self.keepers.named)
             if isinstance(watch.source, Mqtt):
                 watch.source.attach(watch.inbox)
         self._each(Watch.start, watches)

@@ -153,6 +153,8 @@ class Scoring:
         else:
             result = self.stream.push(values, times_s)
         self._track.add_rows(first_row, times_s, result.score / result.threshold, values)
+        if times_s is not None:
+            self._track.add_trend(self.stream, float(times_s[-1]))
         return result
 
     def _rescore(self, late: list[Row]) -> bool:

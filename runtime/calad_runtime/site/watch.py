@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +16,10 @@ from typing import Any
 
 from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
+from calad_runtime.engines.reference.symptoms import fits
 from calad_runtime.engines.result import Result
 from calad_runtime.errors import CaladError, InputError, ModelError
+from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.site.catch_up import catch_up, packed, unpacked, warm_up
 from calad_runtime.site.health import UNTIMED, Losses, Sight
 from calad_runtime.site.incident import rank_of
@@ -70,6 +72,7 @@ class Watch:
         usual_s = max(30, 5 * (spec.period_s or 0), spec.usual_pause_s or 0)
         self.sight = Sight(self.journal, silent_after_s or usual_s)
         self._counts: Counter[str] = Counter()
+        self._named_count = 0
         self._score_now, self._threshold_now = math.nan, float(detector.rule.base)
         self._looked_s, self._complaint = time.monotonic(), ""
         self.undelivered: str | None = None  # what its own source says of the score
@@ -169,6 +172,15 @@ class Watch:
             if is_delivered or now_s - self.keeper.saved_s > SAVE_EVERY_S:
                 self.keeper.save_or_say(syncs=False)
         self.keeper.send()
+
+    def learn(self, named: Sequence[NamedFault]) -> None:
+        """Of the faults that people have named on the site, those that fit this machine."""
+        if len(named) > self._named_count:
+            self._named_count, channels = len(named), self.detector.channels
+            try:
+                self.detector.marks.name(*(own for own in named if fits(own, channels)))
+            except (CaladError, OSError) as error:
+                self.journal.say("file_error", detail=f"A fault's name is not stored: {error}")
 
     def finish(self) -> None:
         self._score_all()

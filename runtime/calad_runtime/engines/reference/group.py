@@ -249,6 +249,9 @@ class Group:
         part, _, own = name.partition(".")
         return float(np.ravel(getattr(self._shared()[part], own))[0])
 
+    def part(self, name: str) -> NDArray[Any]:
+        return np.asarray(self.state()[name][0])
+
     def _shared(self) -> dict[str, Any]:
         """The parts that serve all streams. Their arrays start with the streams' axis."""
         names = ("clock", "unwrap", "recent", "latest", "alarms")

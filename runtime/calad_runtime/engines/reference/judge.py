@@ -135,7 +135,8 @@ class Judge:
     def step(self, step: Gathered, moment: Moment, *, is_alarming: bool) -> None:
         """`is_alarming`: an anomaly is open."""
         conditions, headlines, measured = self.conditions, self.headlines, step.signals.measured
-        is_still = step.is_settled and bool(stands_still(measured[ROUGHNESS], measured[STILLNESS]))
+        own = measured[:, : self._spec.own_count]
+        is_still = step.is_settled and bool(stands_still(own[ROUGHNESS], own[STILLNESS]))
         gone_out, size = [], len(self.values)
         self.hard.step(step.furthest)
         if step.is_settled:

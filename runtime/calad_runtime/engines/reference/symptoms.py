@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calad_runtime.arrays import Floats, Ints
+from calad_runtime.arrays import Floats, Ints, places
 from calad_runtime.engines.reference.expected import Tables
 from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.model.signals import LEVEL, NONE, ROUGHNESS, STILLNESS
@@ -49,13 +49,19 @@ def signature_of(tables: Tables, symptoms: Floats) -> Floats:
     return np.stack([levels, MISFIT_WEIGHT * misfit, ROUGHNESS_WEIGHT * roughness])
 
 
+def fits(fault: NamedFault, names: Sequence[str]) -> bool:
+    """Whether those are all the channels that it moved much."""
+    squares = np.square(np.arcsinh([own[1:] for own in fault.symptoms])).sum(axis=1)
+    return all(
+        fault.symptoms[i].channel in names for i in places(squares >= PROMINENT * squares.max())
+    )
+
+
 def examples_of(tables: Tables, names: Sequence[str], faults: Sequence[NamedFault]) -> Examples:
-    """A fault fits a model that has all the channels which it moved much."""
     ids, signatures = [], []
     for fault in faults:
-        moved = {own.channel: own[1:] for own in fault.symptoms}
-        squares = np.square(np.arcsinh(list(moved.values()))).sum(axis=1)
-        if set(np.array(list(moved))[squares >= PROMINENT * squares.max()]) <= set(names):
+        if fits(fault, names):
+            moved = {own.channel: own[1:] for own in fault.symptoms}
             symptoms = np.array([moved.get(name, (0.0, 0.0)) for name in names]).T
             symptoms[1] *= ~np.isnan(tables.usual_roughness)
             ids.append(fault.id)

@@ -61,14 +61,20 @@ def chart(record: Reader, incident: Incident, spec: Spec) -> str:
             _figure(_title(spec, place), axis, (shown.values[:, place], "measured"), other)
         )
     for place in _explaining(spec, blamed):
-        label = f"explains {spec.names[blamed[0]]}"
+        label = f"explains {spec.title_of(blamed[0])}"
         figures.append(_figure(_title(spec, place), axis, (shown.values[:, place], label)))
     ratios, limit = (shown.ratios, "score ÷ threshold"), (np.ones(len(shown.rows)), "threshold")
     return "".join([*figures, _figure("Anomaly score", axis, ratios, limit)])
 
 
+def over_time(spec: Spec, place: int, times_s: Floats, distances: Floats) -> str:
+    axis = _axis(Recorded(np.arange(len(times_s)), times_s, distances, distances), [])
+    curves = (distances, "measured less expected"), (np.zeros(len(times_s)), "as in training")
+    return _figure(_title(spec, place), axis, *curves)
+
+
 def _title(spec: Spec, place: int) -> str:
-    name, unit = spec.names[place], spec.unit_of(place)
+    name, unit = spec.title_of(place), spec.unit_of(place)
     return f"{name} ({unit})" if unit and unit not in name else name
 
 
@@ -100,7 +106,7 @@ def _axis(shown: Recorded, spans: list[tuple[int, int]]) -> Axis:
     """Of time; or of rows, where the clock is missing or jumps back."""
     times_s = np.maximum.accumulate(shown.times_s)
     is_timed = times_s[-1] > times_s[0] > 0 and np.mean(times_s == shown.times_s) > 0.95
-    along = times_s if is_timed else (shown.rows - spans[0][0]).astype(float)
+    along = times_s if is_timed else (shown.rows - min(spans, default=(0, 0))[0]).astype(float)
     low, length = float(along[0]), float(along[-1] - along[0])
     if is_timed:
         ticks = [(own, _moment(own, length)) for own in _round_times_s(low, low + length)]

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from html import escape
 from typing import Literal
 
+from calad_runtime.engines.naming import MOST_ADVICE, MOST_NAME
 from calad_runtime.errors import CaladError
 from calad_runtime.model.onnx_file import read_model
 from calad_runtime.site.actions import MOST_NOTE, Operator
 from calad_runtime.site.incident import OUTCOMES, Action, Incident, ending_of
 from calad_runtime.site.pages.chart import chart
 from calad_runtime.site.pages.html import about, badge, link, page, table, when
+from calad_runtime.site.pages.trends import outlooks, trend_section
 from calad_runtime.site.record.reader import Reader
 
 Rights = Literal["none", "ask", "granted"]  # there is no token; it is yet to be given; it was
@@ -27,7 +29,13 @@ DONE = {
 }
 
 
-def history_page(record: Reader, machine: str | None, number: int, rights: Rights) -> str:
+def history_page(
+    record: Reader,
+    machine: str | None,
+    number: int,
+    rights: Rights,
+    operator: Operator | None = None,
+) -> str:
     incidents = record.incidents(machine, most=PER_PAGE + 1, skip=number * PER_PAGE)
     title, query = machine or "History", {} if machine is None else {"machine": machine}
     parts = [f"<h1>{escape(title)}</h1>"]
@@ -37,6 +45,7 @@ def history_page(record: Reader, machine: str | None, number: int, rights: Right
     if len(incidents) > PER_PAGE:
         parts.append(f"<p>{link('Earlier ones', 'history', **query, page=number + 1)}</p>")
     if machine is not None:
+        parts.append(_trend(record, operator, machine) if operator else "")
         parts.append(_actions(record.actions_on(machine)[-MOST_MESSAGES:]))
     messages = (
         (when(own["at"]), escape(own.get("machine", "")), about(own))
@@ -70,6 +79,7 @@ def incident_page(record: Reader, operator: Operator, id: str, rights: Rights) -
         f"<p>{link(name, 'history', machine=incident.machine)} {_state(incident)} ",
         f"since {when(incident.start)} <small>id {escape(incident.id)}</small></p>",
         _form(rights, {"id": incident.id}, buttons),
+        _name_form(incident, rights) if incident.is_alarm and rights != "none" else "",
         _chart(record, operator, incident) if incident.is_alarm else "",
         "<h2>Its events</h2>",
         table(("From", "Kind", "Priority", "What", "End"), events),
@@ -110,7 +120,27 @@ def _chart(record: Reader, operator: Operator, incident: Incident) -> str:
         return f'<p class="problem">There is no chart without the model. {escape(str(error))}</p>'
     is_other = all(own.model != model.source for own in incident.events)
     remark = "<p>An earlier model raised it. The expected values are those of today's.</p>"
-    return chart(record, incident, model.spec) + remark * is_other
+    channels = incident.lead["channels"] if incident.is_open else ()
+    ahead = outlooks(model.spec, *record.trend(incident.machine, model.spec), channels)
+    return ahead + chart(record, incident, model.spec) + remark * is_other
+
+
+def _trend(record: Reader, operator: Operator, machine: str) -> str:
+    try:
+        spec = read_model(operator.model_of(machine)).spec
+    except (CaladError, OSError):
+        return ""  # the machine's line says what is wrong with its model
+    return trend_section(spec, *record.trend(machine, spec))
+
+
+def _name_form(incident: Incident, rights: Rights) -> str:
+    name = escape(incident.given_name or incident.lead.get("known_as") or "")
+    inputs = (
+        f'<input name="name" value="{name}" placeholder="Name of the fault" '
+        f'aria-label="Name of the fault" maxlength="{MOST_NAME}"><input name="advice" '
+        f'placeholder="Advice for next time" aria-label="Advice" maxlength="{MOST_ADVICE}">'
+    )
+    return _form(rights, {"id": incident.id}, {"name": "Name it"}, inputs, has_note=False)
 
 
 def _machine_form(record: Reader, machine: str, rights: Rights) -> str:
@@ -127,7 +157,14 @@ def _machine_form(record: Reader, machine: str, rights: Rights) -> str:
     return state * bool(until_s) + _form(rights, {"machine": machine}, buttons, menu)
 
 
-def _form(rights: Rights, fields: dict[str, str], buttons: dict[str, str], more: str = "") -> str:
+def _form(
+    rights: Rights,
+    fields: dict[str, str],
+    buttons: dict[str, str],
+    more: str = "",
+    *,
+    has_note: bool = True,
+) -> str:
     if rights == "none":
         return "<p><small>This page is read-only. Set CALAD_TOKEN to make changes here.</small></p>"
     token = '<input type="password" name="token" placeholder="Token" aria-label="Token" required>'
@@ -136,7 +173,8 @@ def _form(rights: Rights, fields: dict[str, str], buttons: dict[str, str], more:
             '<form method="post">',
             *(f'<input type="hidden" name="{k}" value="{escape(v)}">' for k, v in fields.items()),
             '<input name="by" placeholder="Your name" aria-label="Your name" autocomplete="name">',
-            f'<input name="note" placeholder="Note" aria-label="Note" maxlength="{MOST_NOTE}">',
+            f'<input name="note" placeholder="Note" aria-label="Note" maxlength="{MOST_NOTE}">'
+            * has_note,
             token * (rights == "ask") + more,
             *(f'<button formaction="{route}">{text}</button>' for route, text in buttons.items()),
             "</form>",
@@ -145,6 +183,9 @@ def _form(rights: Rights, fields: dict[str, str], buttons: dict[str, str], more:
 
 
 def _deed(action: Action) -> str:
+    if action.action == "named":
+        name = escape(action.detail["fault"]["name"])
+        return f"Named it “{name}”" if name else "Said that it is no named fault"
     if outcome := OUTCOMES.get(action.detail.get("outcome") or ""):
         return f"Called {outcome}"
     return DONE.get(action.action) or f"Silenced until {when(action.detail.get('until_s'))}"

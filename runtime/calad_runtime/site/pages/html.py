@@ -29,10 +29,11 @@ th, small { color: #5a6877; font-size: 13px; } th, time { white-space: nowrap; }
 b { padding: 1px 9px; border-radius: 10px; color: #5a6877; border: 1px solid #d3dae1;
   white-space: nowrap; font-size: 13px; }
 svg { display: block; } path { vector-effect: non-scaling-stroke; }
+.outlook { padding: 8px 12px; border-left: 4px solid #a86400; }
 .problem { padding: 8px 12px; border-left: 4px solid #c0392b; background: #fbeeec; }
 form { display: flex; flex-wrap: wrap; gap: 8px; margin: 14px 0; }
 input, button, select { font: inherit; padding: 8px 12px; min-width: 0; }
-input[name=note] { flex: 1 1 200px; }
+input[name=note], input[name=advice] { flex: 1 1 200px; }
 figure { margin: 14px 0 0; } figcaption { font-weight: 600; }
 figcaption small { font-weight: 400; margin-left: 8px; }
 .plot { position: relative; margin: 8px 0 26px 64px; }

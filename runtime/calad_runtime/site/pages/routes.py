@@ -36,6 +36,7 @@ ACTIONS = (
     "/acknowledge-all",
     "/confirm",
     "/repaired",
+    "/name",
 )
 LEAST_TOKEN = 8
 OTHER_HOST = "This page is not served under that name. Add it with --page-host."
@@ -94,7 +95,8 @@ class Routes:
             return incident_page(record, operator, request.fields.get("id", ""), rights)
         number = request.fields.get("page", "")[:9]
         machine = request.fields.get("machine")
-        return history_page(record, machine, int(number) if number.isdecimal() else 0, rights)
+        count = int(number) if number.isdecimal() else 0
+        return history_page(record, machine, count, rights, operator)
 
     def _why_refused(self, request: Request) -> str | None:
         if not self._token:
@@ -145,6 +147,7 @@ def _act(request: Request, record: Reader, operator: Operator) -> str:
         "/repaired": partial(operator.acknowledge, outcome="repaired"),
         "/accept": operator.accept,
         "/undo": operator.undo,
+        "/name": lambda id, _: operator.name(id, fields.get("name", ""), fields.get("advice", "")),
     }
     if request.path in on_incident:
         on_incident[request.path](fields.get("id", ""), note)

@@ -87,7 +87,7 @@ def _line(watch: Watch, ended: list[Incident]) -> Line:
         stale = [f"Without values: {escape(', '.join(watch.sight.stale))}"] * bool(
             watch.sight.stale
         )
-        notes += stale or _latest_note(watch)
+        notes += stale or ["Stopped"] * watch.stream.is_stopped or _latest_note(watch)
         return Line(name, watch.status.replace("_", " "), _small(notes))
     worst = max(going or ended, key=lambda own: (rank_of(own.lead), not own.is_seen, _size(own)))
     if more := len(going) + len(ended) - 1:

@@ -133,6 +133,23 @@ class Reader:
         whole = Recorded._make(map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.part(slice(*whole.rows.searchsorted([first, last + 1])))
 
+    def trend(self, machine: str, spec: Spec) -> tuple[Floats, Floats]:
+        """Times, and each channel's distance from its expected value then."""
+        query = """
+            SELECT time_s, channels, data FROM trends JOIN layouts ON layout = id
+            WHERE machine = ? ORDER BY time_s
+        """
+        has_table = self._one("SELECT count(*) FROM sqlite_master WHERE name = 'trends'")
+        found = self._database.execute(query, (machine,)).fetchall() if has_table else []
+        each = (
+            dict(zip(json.loads(own[1]), np.frombuffer(own[2], "<f4"), strict=False))
+            for own in found
+        )
+        distances = np.array(
+            [[own.get(name, np.nan) for name in spec.names] for own in each], float
+        )
+        return np.array([own[0] for own in found], float), distances.reshape(-1, len(spec.names))
+
     def add_action(
         self, machine: str, incident: str | None, action: str, note: str, **detail: Any
     ) -> None:

@@ -41,11 +41,14 @@ COMMIT;
 """
 
 
-# To version 2: rows that are not scored yet, and the stream's state from before each gap.
+# To version 2: rows that are not scored yet, the stream's state from before each gap, and trends.
 SECOND_VERSION = """
 BEGIN;
 CREATE TABLE unscored (machine TEXT PRIMARY KEY, data BLOB);
 CREATE TABLE checkpoints (machine TEXT, row INTEGER, data BLOB, PRIMARY KEY (machine, row));
+CREATE TABLE trends (
+    machine TEXT, time_s INTEGER, layout INTEGER, data BLOB, PRIMARY KEY (machine, time_s)
+) WITHOUT ROWID;
 CREATE INDEX open_events ON events (machine) WHERE is_open;
 PRAGMA user_version = 2;
 COMMIT;

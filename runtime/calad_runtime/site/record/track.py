@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import time
 
 import numpy as np
@@ -19,9 +20,16 @@ from calad_runtime.site.record.reader import Recorded
 from calad_runtime.site.record.recorder import Recorder
 from calad_runtime.site.record.schema import RATIO, TIME, VALUES
 from calad_runtime.sources.timeline import reach_s
+from calad_runtime.streams import Stream
 
 CHUNK_ROWS = 256
 CONTEXT_WINDOWS = 2
+# A trend has a point every so many steps. Older ones are thinned to one a day.
+TREND_STEPS, MOST_TREND_INTERVAL_S, RECENT_POINTS, TREND_DAYS = 64, 21_600, 500, 730
+THIN_TREND = f"""
+    DELETE FROM trends WHERE machine = :machine AND time_s < :time_s - {RECENT_POINTS} * :every_s
+    AND (time_s % 86400 >= :every_s OR time_s < :time_s - {TREND_DAYS} * 86400)
+"""
 PLACE = ("model", "first_row", "last_row", "context_s")
 # An event keeps its incident and the time when it was first told.
 PUT_EVENT = f"""
@@ -48,7 +56,10 @@ class Track:
 
     def follow(self, detector: Detector, model: str) -> None:
         channels = json.dumps({own.name: own.states for own in detector.spec.channels})
-        self._detector = detector
+        self._detector, spec = detector, detector.spec
+        self._step_s = (spec.period_s or 0) * (spec.watched.step_ticks if spec.watched else 0)
+        self._trend_s = math.ceil(min(TREND_STEPS * self._step_s, MOST_TREND_INTERVAL_S))
+        self._trend_due_s = -math.inf if self._trend_s and self.recorder.file else math.inf
         self._layout = int(hashlib.sha256(channels.encode()).hexdigest()[:11], 16)
         query = "REPLACE INTO layouts VALUES (?, ?)"
         self.recorder.put(("layouts", self._layout), query, (self._layout, channels))
@@ -89,6 +100,17 @@ class Track:
             self.recorder.add_rows(
                 self.machine, row, row + len(chunk) - 1, last_s, self._layout, chunk.tobytes()
             )
+
+    def add_trend(self, stream: Stream, time_s: float) -> None:
+        if time_s < self._trend_due_s or stream.rows < self._detector.window or stream.is_stopped:
+            return
+        time_s = int(time_s // self._trend_s * self._trend_s)
+        self._trend_due_s = time_s + self._trend_s
+        data = stream.distances(self._trend_s / self._step_s).astype("<f4").tobytes()
+        query, values = "REPLACE INTO trends VALUES (?, ?, ?, ?)", (self.machine, time_s)
+        self.recorder.put(("trend", *values), query, (*values, self._layout, data))
+        fields = {"machine": self.machine, "time_s": time_s, "every_s": self._trend_s}
+        self.recorder.put(("trends", self.machine), THIN_TREND, fields)
 
     def add_message(self, line: Line) -> None:
         self.lately[line["type"]] = line
