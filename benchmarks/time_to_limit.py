@@ -65,9 +65,7 @@ def line_of(name, table):
 
 
 def main(data, work, *sets):
-    print(
-        "| Set | Given, % | Holds, % | Width | Middle's error | Line's error | Told early |"
-    )
+    print("| Set | Given, % | Holds, % | Width | Middle's error | Line's error | Told early |")
     tables = []
     for name in sets or MACHINES:
         each = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,13 @@ from calad_edge.backtest.figures import CAUTION, figures_of, length
 from calad_edge.backtest.replay import PATIENCE_DAYS, Recording, Runtime, replay
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
+from calad_edge.fleet.kinship import Kinship
 from calad_edge.method.optimise import Progress, silent
 from calad_edge.model.options import Options
 from calad_edge.model.scoring import model_values
+from calad_edge.model.together import with_consensus
 from calad_runtime import Detector, Event, InputError
+from calad_runtime.model.onnx_file import ModelFile
 
 LEAST_ROWS = 1000
 BUDGET_FACTORS = (0.2, 1, 10)
@@ -26,6 +30,43 @@ def backtest(
     table: Table, options: Options, notify: Notify, progress: Progress = silent
 ) -> dict[str, Any]:
     """The figures for the chosen budget, and under "budgets" those for each."""
+    from calad_edge.model.trained import Model
+
+    earlier, later = _halves(table)
+    model = Model.train([earlier], options, notify, progress).export().model
+    return _replayed(model, earlier, later, progress)
+
+
+def backtest_fleet(
+    tables: Mapping[str, Table], options: Options, notify: Notify, progress: Progress = silent
+) -> dict[str, dict[str, Any]]:
+    """All train on the time before one moment, and are replayed together from then on."""
+    from calad_edge.model.trained import Model
+
+    times_ns = [own.times_ns for own in tables.values() if own.times_ns is not None]
+    if len(times_ns) < max(len(tables), 2):
+        raise InputError("--siblings needs at least two machines, with times. Leave it out.")
+    middle_ns = np.median(np.concatenate(times_ns))
+    halves = {
+        name: _halves(table, int(own.searchsorted(middle_ns)))
+        for (name, table), own in zip(tables.items(), times_ns, strict=True)
+    }
+    kinship, models = Kinship({name: own[0] for name, own in halves.items()}, options, {}), {}
+    for name in tables:
+        siblings, training, _ = kinship.of(name)
+        model = Model.train(
+            training, options.of_machine(name), notify, progress, in_fleet=True,
+            siblings=siblings if siblings.shared else None,
+        )  # fmt: skip
+        models[name] = model.export(in_fleet=True).model
+    wide = with_consensus({name: own.spec for name, own in models.items()}, tables, notify)
+    return {
+        name: _replayed(models[name], *_halves(wide[name], len(earlier)), progress)
+        for name, (earlier, _) in halves.items()
+    }
+
+
+def _halves(table: Table, middle: int | None = None) -> tuple[Table, Table]:
     if len(table) < LEAST_ROWS:
         period_s = sampling_period_s(table, range(len(table.names)))
         needed = f", which is {length(LEAST_ROWS, period_s)}" if period_s else ""
@@ -33,10 +74,13 @@ def backtest(
             f"{table.source} is too short: it has {len(table):,} rows. A backtest needs at least "
             f"{LEAST_ROWS:,}{needed}."
         )
-    from calad_edge.model.trained import Model
+    middle = len(table) // 2 if middle is None else middle
+    if not 0 < middle < len(table):
+        raise InputError(f"{table.source} lies in only one half of the fleet's time. Leave it out.")
+    return table[:middle], table[middle:]
 
-    earlier, later = table[: len(table) // 2], table[len(table) // 2 :]
-    model = Model.train([earlier], options, notify, progress).export().model
+
+def _replayed(model: ModelFile, earlier: Table, later: Table, progress: Progress) -> dict[str, Any]:
     recording, notes = recording_of(Detector(model), earlier, later)
     chosen = model.spec.budget and model.spec.budget.per_month
     budgets = []
@@ -57,7 +101,7 @@ def backtest(
         CAUTION,
     ]
     return budgets[len(budgets) // 2] | {
-        "source": table.source,
+        "source": earlier.source,
         "training_rows": len(earlier),
         "replayed_rows": len(later),
         "replayed_days": round(30 * recording.months, 2),

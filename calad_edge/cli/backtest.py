@@ -27,6 +27,7 @@ def backtest(
     *,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a page.")] = None,
     as_json: shared.AsJson = False,
+    siblings: shared.Siblings = False,
     options: Options,
     reading: ReadOptions,
 ) -> None:
@@ -35,18 +36,25 @@ def backtest(
     Example: calad-edge backtest last_year.csv -o backtest.html
     """
     from calad_edge.backtest import run
-    from calad_edge.data.reading.api import read_machines, read_recordings
+    from calad_edge.data.reading.api import read_machines, read_recordings, read_table
     from calad_edge.data.reading.merging import join
+    from calad_edge.fleet.jobs import files_by_machine
     from calad_edge.report.backtest import render_backtests
 
     shared.refuse_overwriting(data, [output])
     if reading.by:
         tables = read_machines(data, reading)
+    elif siblings:
+        files_of = (files_by_machine(own, Path("models")) for own in data)
+        tables = {name: read_table(file, reading) for own in files_of for name, file in own.items()}
     else:
         files = read_recordings(data, reading)
         tables = {"": files[0] if len(files) == 1 else join(files, ", ".join(data))}
     tests, refused = {}, []
-    for machine, table in tables.items():
+    if siblings:
+        with shared.progress_bars() as progress:
+            tests = run.backtest_fleet(tables, options, notify, progress)
+    for machine, table in () if siblings else tables.items():
         for warning in table.warnings:
             notify(f"{table.source}: {warning}")
         try:
@@ -55,7 +63,7 @@ def backtest(
         except InputError as error:  # one machine does not stop the rest
             refused.append(f"{machine}: {error}" if machine else str(error))
     if as_json and tests:
-        typer.echo(json.dumps(_of_fleet(tests) if reading.by else tests[""], indent=2))
+        typer.echo(json.dumps(_of_fleet(tests) if reading.by or siblings else tests[""], indent=2))
     for test in () if as_json else tests.values():
         _tell(test)
     if output and tests:

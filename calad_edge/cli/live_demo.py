@@ -12,9 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calad_edge.cli import shared
 from calad_edge.cli.shared import quoted, say
-from calad_edge.cli.training import export
 from calad_edge.data import plant
 from calad_edge.data.table import NANOSECONDS
 from calad_edge.model.options import Options
@@ -22,7 +20,7 @@ from calad_runtime.arrays import Floats
 from calad_runtime.cli import app as on_device
 from calad_runtime.model.files import write_bytes
 
-DAY_ROWS, PAST_ROWS, PORT = 86_400, 4000, 9400
+TRAINING_ROWS, DAY_ROWS, PAST_ROWS, PORT = 12_000, 86_400, 4000, 9400
 # Each pump's faults, and the second at which each begins, counted from the demo's start.
 PUMPS: dict[str, dict[str, int]] = {
     "pump-1": {"leak": -900, "bearing": 20},
@@ -43,14 +41,15 @@ source = "logs/{{machine}}.csv"
 
 
 def live_demo(folder: Path) -> int:
-    say("This data is simulated: five pumps with a row a second, and faults that come and go.")
+    say("This data is simulated: a fleet of five pumps, with faults that come and go.")
     shutil.rmtree(folder, ignore_errors=True)
-    _train(folder / "model")
+    _train(folder / "models")
     start_s, logs = int(time.time()) - PAST_ROWS, {}
-    for seed, (name, onsets_s) in enumerate(PUMPS.items(), 2):
-        shutil.copytree(folder / "model", folder / "models" / name)
+    for seed, (name, onsets_s) in enumerate(PUMPS.items(), 10):
         onsets = {what: PAST_ROWS + own for what, own in onsets_s.items()}
-        table = plant.simulate(DAY_ROWS, start="2026-01-01", seed=seed, onsets=onsets)
+        table = plant.simulate(
+            DAY_ROWS, start="2026-01-01", seed=seed, onsets=onsets, demand_seed=2
+        )
         logs[path := folder / "logs" / f"{name}.csv"] = np.c_[
             start_s + np.arange(DAY_ROWS), table.values
         ]
@@ -64,14 +63,26 @@ def live_demo(folder: Path) -> int:
     return on_device.main(["watch", "--site", str(site)], "calad-edge")
 
 
-def _train(folder: Path) -> None:
-    from calad_edge.model.trained import Model
+def _train(models: Path) -> None:
+    """The pumps serve one demand, so each tells what the others should do."""
+    from calad_edge.fleet.jobs import Job, train_all
+    from calad_edge.fleet.runner import Runner
 
-    table = plant.simulate(20_000, start="2026-01-01", seed=1)
-    table = replace(table, times_ns=np.arange(len(table)) * NANOSECONDS)
-    with shared.progress_bars() as progress:
-        Model.train([table], Options(), lambda _: None, progress).save(folder)
-    export(folder)
+    tables = (
+        plant.simulate(TRAINING_ROWS, start="2026-01-01", seed=seed, demand_seed=1)
+        for seed in range(len(PUMPS))
+    )
+    jobs = (
+        Job(
+            name,
+            replace(table, times_ns=np.arange(len(table)) * NANOSECONDS),
+            Options(machine=plant.MACHINE),
+            in_fleet=True,
+        )
+        for name, table in zip(PUMPS, tables, strict=True)
+    )
+    for outcome in train_all(jobs, models, Runner()):
+        say(f"{outcome.name}: {outcome.state}. {outcome.messages[-1]}")
 
 
 def _free_port() -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import typer
 
 from calad_edge.cli import shared
-from calad_edge.cli.machines import each_machine, folder_name
+from calad_edge.cli.machines import each_machine, folder_name, is_fleet
 from calad_edge.cli.shared import notify, say
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
@@ -164,6 +164,9 @@ def score(
 
     model, data = shared.model_and_data(model, data, by=reading.by)
     shared.refuse_overwriting([model, data], [output, events, expected])
+    has_machines = is_fleet(model, reading)
+    if expected and has_machines:
+        raise InputError("--expected takes one machine's model and data.")
 
     def opened(path: Path, given: str | int) -> Detector:
         choices = sensitivity, threshold, 1 if threads is None else threads, false_alarms
@@ -173,7 +176,7 @@ def score(
         return detector
 
     def each() -> Generator[tuple[str | None, Scoring, Iterable[tuple[Table, Result]]], None, None]:
-        if not reading.by:
+        if not has_machines:
             with opened(model, data) as detector:
                 scoring = Scoring(detector, notify)
                 yield None, scoring, scoring.run(read_blocks(data, for_model(reading, detector)))
@@ -187,13 +190,13 @@ def score(
     records = []
     with writing.output(output) as file, closing(each()) as machines:
         for place, (machine, scoring, scored) in enumerate(machines):
-            channels = scoring.detector.channels
+            channels = scoring.detector.spec.alone.names
             writing.write_scores(file, scored, channels, machine=machine, has_header=not place)
             named = {"machine": machine} if machine else {}
             records += [event.to_json(zoned=scoring.zoned) | named for event in scoring.events]
             _summarise(machine, scoring)
     if events:
-        writing.write_records(events, records, has_machines=bool(reading.by))
+        writing.write_records(events, records, has_machines=has_machines)
     if expected:
         _write_expected(expected, model, data, reading)
 
@@ -202,8 +205,6 @@ def _write_expected(path: Path, model: Path, data: str, reading: ReadOptions) ->
     from calad_edge.data import writing
     from calad_edge.model.scoring import expected_values
 
-    if reading.by:
-        raise InputError("--expected takes one machine's data. Leave out --by.")
     with shared.open_detector(model, "cpu") as detector, writing.output(path) as file:
         table = read_labelled(data, None, reading, detector)
         writing.write_table(file, expected_values(detector, table))
@@ -241,10 +242,11 @@ def report(
     """Write one page of events, scores, channels and the model. It opens without a network."""
     model, data = shared.model_and_data(model, data, by=reading.by)
     shared.refuse_overwriting([model, data, labels], [output])
-    if reading.by:
+    if is_fleet(model, reading):
         from calad_edge.report.overview import render_overview
+        from calad_edge.report.standing import profile_of
 
-        pages = {}
+        pages, profiles = {}, {}
         for machine, own, table in each_machine(model, data, reading):
             page = output.with_stem(f"{output.stem}-{folder_name(machine)}")
             with shared.open_detector(
@@ -254,7 +256,8 @@ def report(
                     page.name,
                     write_report(detector, own, with_labels(table, labels, reading), page),
                 )
-        write_bytes(output, render_overview(pages).encode())
+                profiles[machine] = profile_of(detector.spec.alone, table)
+        write_bytes(output, render_overview(pages, profiles).encode())
         return say(f"Wrote {output}, which leads to each machine's page.")
     with shared.open_detector(
         model, backend, sensitivity, threshold, false_alarms=false_alarms, data=data

@@ -65,6 +65,9 @@ Ablate = Annotated[
         metavar="NAME", help="Switch off a part of the method; docs/method.md lists them."
     ),
 ]
+Siblings = Annotated[
+    bool, typer.Option("--siblings", help="The machines are alike, and explain each other.")
+]
 Jobs = Annotated[
     int | None, typer.Option(min=1, help="Local processes. Default: one per core, or 2 on a GPU.")
 ]

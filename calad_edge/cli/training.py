@@ -20,6 +20,7 @@ from calad_runtime import InputError, Profile
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.model.onnx_file import ONNX_FILE, read_model
+from calad_runtime.model.siblings import FLEET_FILE
 
 FLEET = "One model per file"
 
@@ -49,6 +50,7 @@ def train(
             rich_help_panel=FLEET,
         ),
     ] = None,
+    siblings: shared.Siblings = False,
     jobs: shared.Jobs = None,
     ray: shared.Ray = None,
     gpus: Annotated[
@@ -69,6 +71,8 @@ def train(
         raise InputError("Give DATA for one model, or --each FOLDER for one model per file.")
     if each and reading.by:
         raise InputError("Give --each for a model per file, or DATA and --by for one per machine.")
+    if siblings and options.preset == "paper":
+        raise InputError("The paper preset knows no siblings. Leave out --siblings.")
     if each or reading.by:
         runner = Runner(
             workers=jobs,
@@ -76,9 +80,11 @@ def train(
             gpus_per_job=float(options.device == "cuda") if gpus is None else gpus,
             device=options.device,
         )
-        return _train_fleet(each, data or [], output or Path("models"), options, reading, runner)
-    if ray or jobs or gpus:
-        raise InputError("--ray, --jobs and --gpus go with --each or --by.")
+        return _train_fleet(
+            each, data or [], output or Path("models"), options, reading, runner, siblings
+        )
+    if ray or jobs or gpus or siblings:
+        raise InputError("--siblings, --ray, --jobs and --gpus go with --each or --by.")
     folder = output or Path("model")
     manifest = train_model(data or [], folder, options, reading)
     _summarise(manifest, folder)
@@ -149,16 +155,20 @@ def _train_fleet(
     options: Options,
     reading: ReadOptions,
     runner: Runner,
+    siblings: bool = False,
 ) -> None:
     from calad_edge.data.reading.api import read_machines
     from calad_edge.fleet.jobs import Job, train_all, train_each
 
     if each:
-        outcomes = train_each(each, models, options, reading, runner)
+        outcomes = train_each(each, models, options, reading, runner, siblings=siblings)
     else:
         tables = read_machines(data, reading)
         outcomes = train_all(
-            (Job(folder_name(name), own, options, reading) for name, own in tables.items()),
+            (
+                Job(folder_name(name), own, options, reading, siblings)
+                for name, own in tables.items()
+            ),
             models,
             runner,
         )
@@ -220,6 +230,8 @@ def export(
         profile = profile_within(loaded.manifest.spec, gpu_memory, max_streams, max_windows)
         exported = loaded.export(fp16=fp16, profile=profile, gpu_memory_mb=gpu_memory)
         write_bytes(onnx_file, exported.model.data)
+        if loaded.manifest.in_fleet:
+            write_bytes(model / FLEET_FILE, loaded.export(in_fleet=True).model.data)
         moved = "FP16 moved its test scores by" if fp16 else "It differs from PyTorch by"
         say(
             f"Wrote {onnx_file} ({len(exported.model.data) / 1000:,.0f} kB). "

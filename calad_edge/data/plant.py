@@ -47,8 +47,12 @@ def simulate(
     seed: int,
     faulty: bool = False,
     onsets: Mapping[str, int] | None = None,
+    demand_seed: int | None = None,
 ) -> Table:
-    """With `faulty`, all faults come at their usual rows. `onsets` places some, by name."""
+    """With `faulty`, all faults come at their usual rows. `onsets` places some, by name.
+
+    Pumps with the same `demand_seed` serve the same demand.
+    """
     random, minute = np.random.default_rng(seed), np.arange(rows)
 
     def noise(size: float) -> Floats:
@@ -70,11 +74,10 @@ def simulate(
         return strength
 
     boost = (minute % 360 < 90).astype(float)
+    shared = None if demand_seed is None else np.random.default_rng([demand_seed, 0, 1])
+    whims = (shared or random).normal(0, 0.08, rows)
     demand = (
-        0.6
-        + 0.2 * np.sin(2 * np.pi * minute / 480)
-        + 0.15 * _lagged(boost, 4)
-        + _lagged(noise(0.08), 20)
+        0.6 + 0.2 * np.sin(2 * np.pi * minute / 480) + 0.15 * _lagged(boost, 4) + _lagged(whims, 20)
     )
     speed = demand + 0.12 * fault(3) * np.sin(minute * 0.9)
     load = speed**2

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,9 @@ from calad_runtime.engines.consensus import Consensus, distances_from_fleet, mom
 from calad_runtime.errors import InputError
 from calad_runtime.model.ranges import UNLIMITED
 from calad_runtime.model.siblings import COUNT_OF_SIBLINGS, OF_SIBLINGS, Shared, Siblings
+from calad_runtime.model.spec import plain
 
 LEAST_COMMON_MOMENTS = 100
-BLOCK_CELLS = 4_000_000
 TELLING_SPREAD = 0.7  # on the fleet's scale: a shorter stretch says less of a machine's size
 STRAY, STRAY_MARGIN, LEAST_STRAY = 0.99, 1.3, 0.05
 YOUNG_SHARE, MOST_DONORS = 1 / 3, 2  # of its siblings' history, a young machine has less
@@ -58,7 +59,20 @@ class Kinship:
             for i, name in enumerate(self._names)
         ]
         self._consensus = Consensus(self.members)
-        self._agreed = self._agree()
+        self._agreed = self._consensus.push(
+            {
+                member: (
+                    np.reshape(
+                        [levels.get(each.name, np.nan * times_s) for each in own.shared],
+                        (-1, len(times_s)),
+                    ).T,
+                    times_s,
+                )
+                for member, (own, levels, times_s) in enumerate(
+                    zip(self.members, self._levels, map(_times_s, tables.values()), strict=True)
+                )
+            }
+        )
 
     def of(self, name: str) -> Kin:
         member = self._names.index(name)
@@ -76,15 +90,13 @@ class Kinship:
         )
         return Kin(siblings, tables, [borrowed] * bool(donors))
 
-    def _on_grid(self, channel: str, rows: slice = slice(None)) -> Floats:
+    def _on_grid(self, channel: str) -> Floats:
         """(moments, machines)"""
-        moments = self._all[rows]
-        grid = np.full((len(moments), len(self._names)), np.nan)
-        for member, (own, levels) in enumerate(zip(self._moments, self._levels, strict=True)):
-            inside = slice(*own.searchsorted([moments[0], moments[-1] + 1]))
+        grid = np.full((len(self._all), len(self._names)), np.nan)
+        for member, (moments, levels) in enumerate(zip(self._moments, self._levels, strict=True)):
             if channel in levels:
-                is_known = np.isfinite(values := levels[channel][inside])
-                grid[moments.searchsorted(own[inside][is_known]), member] = values[is_known]
+                is_known = np.isfinite(values := levels[channel])
+                grid[self._all.searchsorted(moments[is_known]), member] = values[is_known]
         return grid
 
     def _scales(self, channel: str, kept: Mapping[str, Siblings]) -> Iterator[Shared | None]:
@@ -100,9 +112,11 @@ class Kinship:
             fleet = np.nanmedian(((grid - scales[:, 0]) / scales[:, 1])[:, leads], axis=1)
             usual_scale = float(np.nanmedian(scales[leads, 1]))
         has_company = np.isfinite(grid).sum(axis=1) > 1
-        for member in np.flatnonzero(~is_kept):
-            own = np.where(has_company, grid[:, member], np.nan)
-            scales[member] = _matched(own, fleet, usual_scale if self._is_young[member] else None)
+        for member in np.flatnonzero(~is_kept).tolist():
+            values = np.where(has_company, grid[:, member], np.nan)
+            scales[member] = _matched(
+                values, fleet, usual_scale if self._is_young[member] else None
+            )
         scaled = ((grid - scales[:, 0]) / scales[:, 1])[..., None]
         distances = np.abs(distances_from_fleet(scaled, np.zeros((2, *scaled.shape[1:]))))[..., 0]
         limits = STRAY_MARGIN * np.quantile(distances, STRAY, axis=1) + LEAST_STRAY
@@ -110,48 +124,51 @@ class Kinship:
         for numbers in np.c_[scales, np.where(distances.any(axis=1), limits, UNLIMITED).T]:
             yield Shared(channel, *numbers.tolist()) if np.isfinite(numbers).all() else None
 
-    def _agree(self) -> list[Floats]:
-        """For each machine's rows: its siblings' medians on the fleet's scale, and their number."""
-        consensus, parts = self._consensus, list[list[Floats]]([] for _ in self._names)
-        size = 1 + BLOCK_CELLS // len(self._names) // max(len(consensus.channels), 1)
-        for first in range(0, len(self._all) if consensus.channels else 0, size):
-            moments, rows = self._all[first : first + size], slice(first, first + size)
-            values = np.stack([self._on_grid(own, rows) for own in consensus.channels], axis=2)
-            (medians, counts), _ = consensus.agree(values)
-            columns = np.dstack([(medians - consensus.centre) / consensus.scale, counts])
-            for member, own in enumerate(self._moments):
-                inside = own[slice(*own.searchsorted([moments[0], moments[-1] + 1]))]
-                parts[member].append(columns[moments.searchsorted(inside), member])
-        return [np.concatenate(own or [np.zeros((0, 1))]) for own in parts]
-
     def _donors(self, member: int) -> list[int]:
         """Those that have all its channels, and are most like it in their common time."""
         own, unlikeness = self._tables[self._names[member]], {}
         for donor, table in enumerate(self._tables.values()):
-            _, mine, theirs = np.intersect1d(*(self._moments[i] for i in (member, donor)), False, True)
+            _, mine, theirs = np.intersect1d(
+                self._moments[member], self._moments[donor], return_indices=True
+            )
             if not self._is_young[donor] and set(own.names) <= set(table.names) and len(mine):
-                gaps = (self._as_member(donor, member).values[theirs, : len(own.names)] - own.values[mine])
+                gaps = (
+                    self._as_member(donor, member).values[theirs, : len(own.names)]
+                    - own.values[mine]
+                )
                 places = [own.names.index(each.name) for each in self.members[member].shared]
                 scales = [each.scale for each in self.members[member].shared]
-                unlikeness[donor] = float(np.nan_to_num(np.abs(gaps[:, places]) / scales, nan=1).clip(0, 1).mean())
+                unlikeness[donor] = float(
+                    np.nan_to_num(np.abs(gaps[:, places]) / scales, nan=1).clip(0, 1).mean()
+                )
         return sorted(unlikeness, key=lambda donor: unlikeness[donor])[:MOST_DONORS]
 
     def _as_member(self, donor: int, member: int) -> Table:
         """A machine's rows and consensus, in the channels and at the size of `member`."""
         own, table = (self._tables[self._names[each]] for each in (member, donor))
-        consensus, shared = self._consensus, [each.name for each in self.members[member].shared]
-        places = [consensus.channels.index(name) for name in shared]
-        centre, scale = consensus.centre[member, places], consensus.scale[member, places]
         values, agreed = table.select(own.names, own.states), self._agreed[donor]
-        for name, place in zip(shared, places, strict=True) if donor != member else ():
-            scaled = self._levels[donor].get(name, np.nan) - consensus.centre[donor, place]
-            scaled *= consensus.scale[member, place] / consensus.scale[donor, place]
-            if np.isfinite(scaled).any():
-                values[:, own.names.index(name)] = consensus.centre[member, place] + scaled
+        theirs = {each.name: (i, each) for i, each in enumerate(self.members[donor].shared)}
+        shared = self.members[member].shared
+        suggested = np.full((len(table), len(shared)), np.nan)
+        for place, mine in enumerate(shared):
+            if mine.name in theirs:
+                column, other = theirs[mine.name]
+                both = np.array(
+                    [self._levels[donor].get(mine.name, np.nan * agreed[:, 0]), agreed[:, column]]
+                )
+                level, suggested[:, place] = (
+                    mine.centre + (both - other.centre) * mine.scale / other.scale
+                )
+                if donor != member:
+                    values[:, own.names.index(mine.name)] = level
         return replace(
             own,
-            names=(*own.names, *map(OF_SIBLINGS.format, shared), COUNT_OF_SIBLINGS),
-            values=np.c_[values, centre + scale * agreed[:, places], agreed[:, -1]],
+            names=(
+                *own.names,
+                *(OF_SIBLINGS.format(each.name) for each in shared),
+                COUNT_OF_SIBLINGS,
+            ),
+            values=np.c_[values, suggested, agreed[:, -1]],
             times_ns=table.times_ns,
             labels=table.labels,
         )
@@ -175,11 +192,18 @@ def _levels(table: Table, options: Options) -> dict[str, Floats]:
         column[np.isin(column, codes) & table.finds_codes] = np.nan
     for first, last in map(ends_of, options.exclude):
         values[(first <= times_s) & (times_s <= last)] = np.nan
-    angles, counters = unwrap(table.names, [values.copy()], options.angle, usual_window(len(table)), lambda _: None)
+    angles, counters = unwrap(
+        table.names, [values.copy()], options.angle, usual_window(len(table)), lambda _: None
+    )
+    is_ignored = [
+        any(fnmatchcase(plain(n), plain(own)) for own in options.ignore) for n in table.names
+    ]
     return {
         name: column
         for place, (name, column) in enumerate(zip(table.names, values.T, strict=True))
-        if name not in table.states and place not in (*dict(angles), *counters)
+        if name not in table.states
+        and not is_ignored[place]
+        and place not in (*dict(angles), *counters)
         if len(np.unique(column[np.isfinite(column)][:: 1 + len(column) // 5000])) > 2
     }
 

@@ -25,7 +25,14 @@ from calad_runtime.arrays import Flags
 from calad_runtime.engines.events import PRIORITIES
 from calad_runtime.engines.reference.codes import Codes
 from calad_runtime.model.files import write_bytes
-from calad_runtime.model.onnx_file import MANIFEST_FILE, ONNX_FILE, ModelFile, onnx_path, read_model
+from calad_runtime.model.onnx_file import (
+    MANIFEST_FILE,
+    ONNX_FILE,
+    ModelFile,
+    fleet_path,
+    onnx_path,
+    read_model,
+)
 from calad_runtime.model.spec import Choices, Spec
 from calad_runtime.site.catch_up import replay
 from calad_runtime.site.models import load_model
@@ -115,8 +122,13 @@ def retrain(
         before, after = (_noise(pasts, own) for own in (path, candidate))
     faults, kept_in = [own for past in pasts for own in past.faults], None
     if not (refusal := _why_worse(faults, before, after)):
+        had_siblings = fleet_path(path) != onnx_path(path)
         kept_in = _swap(path, old, model, data)
         for own in machines:
+            if had_siblings:
+                notify(
+                    f"{own.name} now runs without its siblings. `train --siblings` joins it again."
+                )
             note = f"The model before is in {kept_in}."
             record.add_action(own.name or "", None, "retrained", note)
     return Outcome(rows, recent, len(faults), before, after, kept_in, refusal)
@@ -289,7 +301,7 @@ def _train(
 def _noise(pasts: Sequence[Past], model: Path) -> Noise:
     each = []
     for past in pasts:
-        with load_model(past.machine, model) as detector:
+        with load_model(past.machine, onnx_path(model)) as detector:
             each.append(_noise_of(past, detector))
     incidents, rows, fault_rows = zip(*each, strict=True)
     return Noise(sum(incidents), sum(rows), sum(fault_rows, ()))
@@ -312,10 +324,12 @@ def _swap(path: Path, old: ModelFile, model: Model, data: bytes) -> Path:
     kept_in = file.parent / "previous" / old.source[:12]
     is_folder = (path / MANIFEST_FILE).is_file()
     others = [path / MANIFEST_FILE, path / read_manifest(path).weights_file] if is_folder else []
-    for own in (file, file.with_suffix(".marks"), *others):
+    for own in (file, fleet_path(path), file.with_suffix(".marks"), *others):
         if own.exists():
             write_bytes(kept_in / own.name, own.read_bytes())
     if is_folder:
         model.save(path)
     write_bytes(file, data)
+    if fleet_path(path) != file:
+        fleet_path(path).unlink()
     return kept_in

@@ -10,6 +10,7 @@ from calad_edge.model.manifest import Manifest, read_manifest
 from calad_runtime.errors import InputError
 from calad_runtime.model.files import atomic_write, write_bytes
 from calad_runtime.model.onnx_file import MANIFEST_FILE, ONNX_FILE
+from calad_runtime.model.siblings import FLEET_FILE
 
 
 def save_model(folder: Path, manifest: Manifest, weights: bytes) -> None:
@@ -30,6 +31,7 @@ def save_model(folder: Path, manifest: Manifest, weights: bytes) -> None:
     # If this is cut short, the old ONNX file is still refused: it names the model before.
     for old in [
         folder / ONNX_FILE,
+        folder / FLEET_FILE,
         *folder.glob("model.*.engine"),
         *folder.glob("weights-????????????.safetensors"),
     ]:

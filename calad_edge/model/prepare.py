@@ -22,12 +22,12 @@ from calad_edge.data.machine_file import MachineFile
 from calad_edge.data.messages import Notify, listed
 from calad_edge.data.table import Table, sampling_period_s
 from calad_edge.data.ticks import (
+    HELD_CONSENSUS_ROWS,
     LEAST_HOLD_ROWS,
     TrainingData,
     count_ticks,
     segments_of,
     usual_hold_rows,
-    HELD_CONSENSUS_ROWS,
 )
 from calad_edge.method.config import Config
 from calad_edge.model.options import Options
@@ -36,7 +36,12 @@ from calad_runtime.engines.reference.clock import Clock
 
 
 def prepare(
-    tables: Sequence[Table], options: Options, notify: Notify, *, in_fleet: bool = False, consensus: Sequence[str] = ()
+    tables: Sequence[Table],
+    options: Options,
+    notify: Notify,
+    *,
+    in_fleet: bool = False,
+    consensus: Sequence[str] = (),
 ) -> tuple[TrainingData, Config]:
     """`consensus` names the columns that hold what the siblings do."""
     left_out = _labelled_rows(tables)
@@ -91,7 +96,14 @@ def prepare(
             table,
             (*names, *consensus),
             states,
-            Clock(1, [*hold_rows, *held_consensus], period_s, config.window, config.weighs_evidence, gap),
+            Clock(
+                1,
+                [*hold_rows, *held_consensus],
+                period_s,
+                config.window,
+                config.weighs_evidence,
+                gap,
+            ),
             kept_share,
             config.window,
         )

@@ -94,7 +94,7 @@ class Scoring:
     def account(self, results: Iterable[tuple[Table, Result]]) -> Iterator[tuple[Table, Result]]:
         """Passes them on, and tells the user what they do not."""
         detector, scored_rows, drift_rows = self.detector, 0, 0
-        stale_rows, highest, last = np.zeros(len(detector.channels), int), 0.0, None
+        stale_rows, highest, last = np.zeros(detector.spec.own_count, int), 0.0, None
         for block, result in results:
             if last is None:
                 self._compare_periods(block)
@@ -121,7 +121,7 @@ class Scoring:
             )
         if stale := [
             f"{name} ({rows:,} rows)"
-            for name, rows in zip(detector.channels, stale_rows, strict=True)
+            for name, rows in zip(detector.channels, stale_rows, strict=False)
             if rows
         ]:
             self._notify(f"Stale, and left out of those scores: {listed(stale)}.")

@@ -45,6 +45,19 @@ def sights(spec: Spec) -> list[Sight]:
     return list(found.values())
 
 
+def of_siblings(spec: Spec) -> list[str]:
+    signals = spec.watched.each if spec.watched else ()
+    helped = [
+        own.target
+        for own in signals
+        if max(own.inputs(len(spec.names)), default=0) >= spec.own_count
+    ]
+    names = ", ".join(spec.names[place] for place in helped)
+    return [
+        f"Its siblings help to explain {names}." if helped else "Its siblings explain nothing more."
+    ]
+
+
 def without_expected_value(spec: Spec) -> list[str]:
     seen = {sight.channel for sight in sights(spec)}
     return [c.name for c in spec.channels if c.role == "monitored" and c.name not in seen]

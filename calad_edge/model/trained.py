@@ -38,7 +38,6 @@ from calad_edge.scorer.scaling import describe_channels, windows_of
 from calad_edge.scorer.tail import fit_budget
 from calad_edge.signals.learning import learn_watched
 from calad_edge.signals.siblings import with_siblings
-from calad_runtime.model.siblings import WITH_SIBLINGS, Siblings
 from calad_export.c_model import pack_model
 from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.errors import InputError, ModelError
@@ -46,6 +45,7 @@ from calad_runtime.model.budget import DEFAULT_PER_MONTH
 from calad_runtime.model.graph import Profile
 from calad_runtime.model.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.model.onnx_file import FORMAT_VERSION
+from calad_runtime.model.siblings import WITH_SIBLINGS, Siblings
 from calad_runtime.model.spec import Choices, Spec
 
 if TYPE_CHECKING:

@@ -23,7 +23,9 @@ def core_weights(scorer: Any, unread: int = 0) -> Weights:
     """In the order of MODEL_SECTIONS in runtime/c/core.h. `unread` channels follow its own."""
     network, evidence, channels = scorer.network, scorer.evidence, len(scorer.gain)
     encoder, (layer,) = network.encoder, network.encoder.layers
-    idle = (-(-(channels + unread) // PANEL) | scorer.is_wide) * PANEL - channels  # as in runtime/c/model.c
+    idle = (
+        -(-(channels + unread) // PANEL) | scorer.is_wide
+    ) * PANEL - channels  # as in runtime/c/model.c
     to_lanes = functional.pad(torch.eye(channels), (0, idle))
     monitored_to_lanes = to_lanes[scorer.monitored]
     is_drifting = scorer.drifting > 0

@@ -193,5 +193,7 @@ class Widened(nn.Module):
 
     def forward(self, series: Tensor) -> tuple[Tensor, ...]:
         *first, contribution, embeddings, restored = self.scorer(series[..., : -self.unread])
-        contribution, restored = (functional.pad(own, (0, self.unread)) for own in (contribution, restored))
+        contribution, restored = (
+            functional.pad(own, (0, self.unread)) for own in (contribution, restored)
+        )
         return *first, contribution, embeddings, restored

@@ -11,7 +11,7 @@ import numpy as np
 from calad_edge.data.ticks import TrainingData
 from calad_edge.method.optimise import Progress
 from calad_edge.signals import distrust
-from calad_edge.signals.limits import horizons_for, limits_of
+from calad_edge.signals.limits import BRIEF_HORIZONS, BRIEF_LEEWAY, horizons_for, limits_of
 from calad_edge.signals.ranges import learn_ranges
 from calad_edge.signals.relations import (
     OF_ROUGHNESS,
@@ -175,7 +175,9 @@ def signals_of(
     slew = np.maximum(SLEW * noise, least)
     tails, usual = limits_of(held_out, slew, horizons, step_ticks)
     leeway = np.c_[[draft.leeway for draft in drafts]]
-    tails, usual = leeway * np.maximum(tails, least[:, None]), leeway * usual
+    is_brief = (kinds != STILLNESS)[:, None] & (np.arange(horizons) < BRIEF_HORIZONS)
+    widened = leeway * np.where(is_brief, BRIEF_LEEWAY, 1)
+    tails, usual = widened * np.maximum(tails, least[:, None]), widened * usual
     tails[kinds == STILLNESS] = tails[kinds == STILLNESS].clip(
         1 - (1 - 1 / lengths) ** still_steps(step_ticks)
     )

@@ -17,12 +17,10 @@ from calad_runtime.model.spec import Channel
 RARE = 0.001  # of the steps lie beyond each end of a usual range
 LEAST_SPAN = 1.0  # in scale units, for a channel that hardly moved
 DECADES, STEADY_FLOOR = 3, 0.3  # it is taken in logarithms, if its low values are no mere noise
-AT_REST, RESTING_SHARE = (
-    0.03,
-    0.25,
-)  # a channel runs now and then, if it is so near its floor so often
+AT_REST, RESTING_SHARE = 0.03, 0.25  # it runs now and then, if it is so near its floor so often
 MISSED_RUNS = 0.3  # of an average's least height above that floor, is then its margin
 PARTS, IRREGULARITY, NOISE_MARGIN = 4, 2.0, 4.0
+SEASON_LEEWAY = 2.0  # slower averages move with seasons that training has not seen
 STEADY_SHARE = 0.85  # of the ticks have a row
 STUCK_MARGIN = 1.5  # times the longest usual standstill
 
@@ -63,10 +61,10 @@ def _of_channel(
 def _usual_ranges(levels: Floats, horizons: int, doubt: float) -> tuple[UsualRange, ...]:
     floor, ceiling = np.quantile(levels, [RARE, 1 - RARE]).tolist()
     span = max(ceiling - floor, LEAST_SPAN)
-    margin = MARGIN * span * doubt
     resting = levels[levels < floor + AT_REST * span]
     ranges = []
-    for length in horizon_steps(horizons):
+    for horizon, length in enumerate(horizon_steps(horizons)):
+        margin = MARGIN * span * doubt * (SEASON_LEEWAY if horizon else 1)
         centred = lfilter([1 / length], [1, 1 / length - 1], levels - levels.mean())
         averages = levels.mean() + centred
         low, high = np.quantile(averages, [RARE, 1 - RARE]).tolist()

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 from calad_edge.data.ticks import TrainingData
 from calad_runtime.arrays import Flags, Floats
-from calad_runtime.engines.reference.expected import is_at_rest, stands_still
+from calad_runtime.engines.reference.expected import is_at_rest, stands_still, without_rounding
 from calad_runtime.engines.reference.knowledge import Run
 from calad_runtime.errors import InputError
 from calad_runtime.model.knowledge import Running
@@ -55,10 +55,12 @@ class Steps:
             last[i] = values[self.ticks - 1 :: self.ticks]
         lives = has_news[data.monitored].any(axis=0)
         self.least_motion = [_least_motion(own) for own in motion]
+        scales = np.c_[[own.scale for own in channels]]
+        motion = without_rounding(motion, last / scales, np.c_[self.least_motion])
         self.rest = [_rest(own[still]) for own, still in zip(last, motion == 0, strict=True)]
         self.level = np.where(has_news, self.means, np.nan)
         self.roughness = np.log1p(motion / np.c_[self.least_motion])
-        resting = is_at_rest(last, np.c_[self.rest], np.c_[[own.scale for own in channels]])
+        resting = is_at_rest(last, np.c_[self.rest], scales)
         self.stillness = 0 * motion + ((motion == 0) & ~resting)
         self.is_stuck = stands_still(self.roughness.T, self.stillness.T)
         self.stillness[np.isnan(last) & lives] = 1

@@ -299,13 +299,27 @@ static void accept_members(calad_stream *s, int32_t slot, int32_t lead) {
     }
 }
 
+/* Returns how many are named then. */
+static int32_t name_second(int32_t *named, int32_t count, int32_t c) {
+    int32_t place = 1;
+    if (c == NONE) return count;
+    while (place < count && named[place] != c) place++;
+    count += place == count && count < CALAD_MOST_BLAMED;
+    for (place = (int32_t)least_of_2(place, count - 1); place > 1; place--)
+        named[place] = named[place - 1];
+    named[1] = c;
+    return count;
+}
+
 static void update(calad_stream *s, int32_t slot, moment now) {
     int32_t named[CALAD_MOST_BLAMED];
-    const int32_t count = rank(s, slot, named);
+    int32_t count = rank(s, slot, named);
     if (count) {
         const finding *found = &s->findings[named[0]];
         if (found->cause == CALAD_LIMIT ||
             !calad_is_accepted(s, named[0], found->band_kind, found->deviation)) {
+            if (found->band_kind == LEVEL && !found->is_sure)
+                count = name_second(named, count, calad_likeliest_input(s, slot, found->signal));
             calad_describe(s, slot, named, count, now);
             return;
         }

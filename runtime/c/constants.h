@@ -69,6 +69,8 @@
 
 /* calad_runtime.engines.reference.expected */
 #define ROUNDING 1e-06
+#define ROUNDED_VALUE 0.0001
+#define ROUNDED_MOTION 0.001
 #define LEAST_STUCK_CHANNELS 2
 #define LIVELY 0.1
 #define QUICK_DAYS 0.5
@@ -127,6 +129,10 @@
 #define MOST_PATIENCE_STEPS 64
 #define BACK_MARGINS 3
 #define MOST_DOSE 0.34
+
+/* calad_runtime.engines.reference.suspects */
+#define RIVAL 0.8
+#define TIE 1.001
 
 /* calad_runtime.engines.reference.symptoms */
 #define LEAST_LIKENESS 0.66

@@ -65,9 +65,10 @@ static int measure(calad_stream *s, step_view step, size_t ticks) {
     for (size_t c = 0; c < channels; c++) {
         const int is_whole = is_all_new[c] && !isnan(moved[c]),
                   is_news = is_whole || count_news(s, c);
-        const double motion = is_whole       ? moved[c] * share
-                              : moves[c] > 0 ? moved[c] / moves[c]
-                                             : NAN;
+        const double seen = is_whole ? moved[c] * share : moves[c] > 0 ? moved[c] / moves[c] : NAN;
+        const int is_rounding =
+            seen < ROUNDED_VALUE * fabs(newest[c]) && seen * s->motion_gain[c] < ROUNDED_MOTION;
+        const double motion = is_rounding ? 0 : seen;
         const double mean = (sum[c] * share - s->centre[c]) * s->scale_gain[c];
         has_news |= is_news && m->is_monitored[c] > 0;
         activity += smaller(fabs(sum[c] * share) * s->size_gain[c], 1);

@@ -62,8 +62,9 @@ signal_spec calad_signal(const calad_model *m, int32_t i, double *tails, double 
 }
 
 feed calad_feed(const calad_model *m) {
-    return m->has_ranges ? *m->stored_feed
-                         : (feed){still_steps(m->pace.step_ticks), !m->pace.pauses_often, 0, 0, 0, 0};
+    return m->has_ranges
+               ? *m->stored_feed
+               : (feed){still_steps(m->pace.step_ticks), !m->pace.pauses_often, 0, 0, 0, 0};
 }
 
 /* Before version 3, only each channel's extremes were stored, with a slack. */

@@ -31,6 +31,11 @@ double calad_limit(const calad_stream *s, int64_t horizon, int32_t signal) {
     return larger(s->tails[at], sqrt(s->usual_squared[at])) / s->strictness;
 }
 
+double calad_change(const calad_stream *s, int64_t horizon, int32_t signal) {
+    return s->averages[place(s, horizon, signal)] -
+           s->averages[place(s, slower(s, horizon), signal)];
+}
+
 /* Where it stands is its new baseline. */
 void calad_rebase(calad_stream *s, int32_t signal, int widens) {
     s->horizon[signal] = NONE;

@@ -98,7 +98,8 @@ static int32_t count_texts(const char *texts, int32_t bytes) {
 static int content_is_sound(const calad_model *m) {
     const sizes n = m->n;
     const int32_t reads = m->pace.is_wide * (int32_t)m->lanes / PANEL * MOST_READ;
-    return within(m->feed.of_siblings, 0, n.channels - 1) && count_texts(m->names, n.name_bytes) == n.channels &&
+    return within(m->feed.of_siblings, 0, n.channels - 1) &&
+           count_texts(m->names, n.name_bytes) == n.channels &&
            (!m->has_ranges || (within(m->feed.unit_bytes, 0, MOST_ITEMS - 1) &&
                                count_texts(m->units, m->feed.unit_bytes) == n.channels)) &&
            (!m->feed.has_knowledge ||

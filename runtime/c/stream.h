@@ -305,6 +305,8 @@ void calad_thresholds_resume(calad_stream *s);
 void calad_conditions_resume(calad_stream *s);
 void calad_forget_limits(calad_stream *s);
 double calad_limit(const calad_stream *s, int64_t horizon, int32_t signal);
+double calad_change(const calad_stream *s, int64_t horizon, int32_t signal);
+int32_t calad_likeliest_input(const calad_stream *s, int64_t slot, int32_t signal);
 void calad_withdraw(calad_stream *s, int32_t signal);
 void calad_rebase(calad_stream *s, int32_t signal, int widens);
 double calad_weight(const calad_stream *s, int32_t signal, int32_t c);

@@ -6,6 +6,7 @@ from calad_runtime.engines.events import Event
 from calad_runtime.engines.marks import Mark
 from calad_runtime.engines.result import Result
 from calad_runtime.errors import BackendError, CaladError, InputError, ModelError
+from calad_runtime.fleet import Fleet
 from calad_runtime.model.graph import Profile
 from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.streams import Stream, Streams
@@ -16,6 +17,7 @@ __all__ = [
     "CaladError",
     "Detector",
     "Event",
+    "Fleet",
     "InputError",
     "Mark",
     "ModelError",

@@ -29,9 +29,10 @@ from calad_runtime.model.files import PathLike
 from calad_runtime.model.graph import Profile
 from calad_runtime.model.inputs import Inputs, seconds
 from calad_runtime.model.knowledge import NamedFault
-from calad_runtime.model.onnx_file import ModelFile, onnx_path, read_model
+from calad_runtime.model.onnx_file import ModelFile, marks_path, onnx_path, read_model
+from calad_runtime.model.siblings import WITH_SIBLINGS
 from calad_runtime.model.spec import LARGEST_VALUE, Choices, Spec
-from calad_runtime.streams import Stream, Streams, score_together
+from calad_runtime.streams import Member, Stream, Streams, score_together
 
 LIVE_PROFILE = Profile(streams=1, windows=16)
 LEAST_GPU_ROWS = 1024  # in one call; "auto" leaves fewer to the C core
@@ -67,11 +68,11 @@ class Detector:
         shares = backend == "auto" and self.backend in GPU_BACKENDS and self.core
         self._own_rows = LEAST_GPU_ROWS if shares and passes_natively(model) else 0
         self.marks = Marks(
-            path.with_suffix(".marks") if path else None,
+            marks_path(path) if path else None,
             model.spec,
             self.scorer,
             float(self.rule.base),
-            model.source,
+            model.source.removesuffix(WITH_SIBLINGS),
         )
 
     @classmethod
@@ -132,6 +133,8 @@ class Detector:
         times = [None] * len(recordings) if times is None else times
         if len(times) != len(recordings):
             raise InputError("Give times for each recording, or None for one without.")
+        if self.spec.siblings:
+            return list(map(self.score, recordings, times))
         together = len(recordings) if self.core and self.backend not in CPU_BACKENDS else 1
         return [
             result
@@ -142,7 +145,7 @@ class Detector:
 
     def stream(self, state: PathLike | None = None, *, history_rows: int = 4096) -> Stream:
         """A new stream, or the one that `stream.save(state)` wrote."""
-        stream = Stream(self, history_rows)
+        stream = (Member if self.spec.siblings else Stream)(self, history_rows)
         if state is not None:
             stream.restore(state)
         return stream

@@ -266,6 +266,58 @@ class Stream(Streams):
             self._history.add(rows, arrays["remembered_s"], values)
 
 
+class Member(Stream):
+    """A machine of a fleet. Its rows end in what its siblings do, and its results do not."""
+
+    def __init__(self, detector: Loaded, history_rows: int) -> None:
+        super().__init__(detector, history_rows)
+        spec = detector.spec
+        assert spec.siblings
+        self._own, self._read = spec.own_count, spec.siblings.read
+
+    @property
+    def siblings_present(self) -> int:
+        """At its last step. With none, it is judged by its own relations alone."""
+        return int(np.nan_to_num(self._engine.part("expected.last")[-1]))
+
+    @property
+    def open_events(self) -> tuple[Event, ...]:
+        events = super().open_events
+        last = self._engine.part("expected.last") if events else np.zeros(0)
+        return tuple(self._among_siblings(event, last) for event in events)
+
+    def push(self, values: Any, time: Any = None) -> Result:
+        """Rows of its own channels alone count as rows without siblings."""
+        if isinstance(values, np.ndarray) and values.shape[-1:] == (self._own,):
+            absent = np.full((*values.shape[:-1], len(self._read) + 1), np.nan)
+            values = np.concatenate([values, absent], axis=-1)
+        first_row, result = self.rows, super().push(values, time)
+        news: dict[str, Any] = {}
+        for name in ("opened", "raised"):
+            if events := getattr(result, name):
+                rows = np.atleast_2d(self._detector.inputs.values(values))
+                news[name] = tuple(
+                    self._among_siblings(e, rows[e.end_row - first_row]) for e in events
+                )
+        own = slice(self._own)
+        return replace(
+            result, contribution=result.contribution[..., own], stale=result.stale[..., own], **news
+        )
+
+    def _among_siblings(self, event: Event, row: Floats) -> Event:
+        """Only where the siblings say the same as the sentence does."""
+        if event.cause not in ("deviation", "range") or event.channels[0] not in self._read:
+            return event
+        reads = float(row[self._detector.spec.names.index(event.channels[0])])
+        suggested = float(row[self._own + self._read.index(event.channels[0])])
+        agrees = (reads - suggested) * ((event.measured or 0) - (event.expected or 0)) > 0
+        return (
+            replace(event, siblings=(reads, suggested, int(row[-1])))
+            if agrees and row[-1] > 0
+            else event
+        )
+
+
 def score_together(
     detector: Loaded, recordings: Sequence[Any], times: Sequence[Any]
 ) -> list[Result]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from calad_runtime.arrays import Floats
 from calad_runtime.engines.sentences import CAUSES as CAUSES
-from calad_runtime.engines.sentences import PER_ROW, lead_in, sentence
+from calad_runtime.engines.sentences import PER_ROW, among_siblings, lead_in, sentence
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.inputs import iso
 from calad_runtime.model.spec import Spec
@@ -68,6 +68,8 @@ class Event:
     advice: str = ""  # that came with the name
     fault: int = 0  # the id of that example
     titles: tuple[str, ...] = ()  # the channels' readable names, if the engineer gave any
+    # In a fleet: the first channel's latest reading, what its siblings suggest, and their number.
+    siblings: tuple[float, float, int] | None = None
 
     @property
     def closed_row(self) -> int:
@@ -84,14 +86,21 @@ class Event:
         """One sentence for a person."""
         names = self.titles or self.channels
         known = lead_in(self.known_as, self.likeness, self.advice) if self.known_as else ""
-        return known + sentence(self.cause, names, self.measured, self.expected, self.unit)
+        fleet = among_siblings(*self.siblings, self.unit) if self.siblings else ""
+        return known + sentence(self.cause, names, self.measured, self.expected, self.unit) + fleet
 
     def to_json(self, *, zoned: bool = True) -> dict[str, Any]:
         fields = asdict(self)
         times = {
             name: iso(fields.pop(f"{name}_s"), zoned=zoned) for name in ("start", "end", "peak")
         }
-        del fields["signal"], fields["deviation"], fields["fault"], fields["titles"]
+        del (
+            fields["signal"],
+            fields["deviation"],
+            fields["fault"],
+            fields["titles"],
+            fields["siblings"],
+        )
         sizes = ("peak_score", "threshold", "learnt", "likeness")
         rounded = {name: float(f"{fields[name]:.6g}") for name in sizes}
         return times | fields | rounded | {"message": self.message}

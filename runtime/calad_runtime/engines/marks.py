@@ -85,6 +85,7 @@ class Marks:
         self.patterns: Patterns | None = None
         # For each channel and kind of signal, the lowest and highest deviation that is accepted.
         self.bands = np.zeros((len(spec.channels), len(SIGNALS), 2))
+        self.shared_with: Marks | None = None  # of the same file, in this process
         self.revision = 0  # counts the changes
         self._use_faults([])
         self.refresh()
@@ -257,6 +258,8 @@ class Marks:
             save_arrays(self.path, MARKS_KIND, version, header, arrays)
         self._use_faults(named)
         self._use(stored, next_id)
+        if self.shared_with is not None:
+            self.shared_with.refresh()
 
     def _use_faults(self, named: list[NamedFault]) -> None:
         """A name has the latest advice that came with it."""

@@ -38,6 +38,13 @@ def lead_in(known_as: str, likeness: float, advice: str) -> str:
     return KNOWN.format(known_as=known_as, likeness=round(100 * likeness), advice=advice)
 
 
+def among_siblings(reads: float, suggested: float, count: int, unit: str) -> str:
+    decimals = _decimals(abs(reads - suggested))
+    own, theirs = (f"{round(each, decimals) + 0.0:.{decimals}f}" for each in (reads, suggested))
+    siblings = "its sibling suggests" if count == 1 else f"its {count} siblings suggest"
+    return f"; it last read {own}, while {siblings} {theirs} {unit}".strip()
+
+
 def sentence(
     cause: str | None,
     channels: Sequence[str],
@@ -50,8 +57,7 @@ def sentence(
         return (MESSAGES[cause] if cause in ("dead", "stuck") else UNMEASURED).format(**words)
     gap = measured - expected
     # Two digits of the gap; or of a hundredth of the value, where no gap is told.
-    size = (abs(measured) / 100 if cause in ("frozen", "unjudged") else abs(gap)) or 1
-    decimals = min(max(1 - math.floor(math.log10(size)), 0), MOST_DECIMALS)
+    decimals = _decimals(abs(measured) / 100 if cause in ("frozen", "unjudged") else abs(gap))
     is_stop = cause in ("deviation", "range") and has_stopped(measured, expected)
     return (STOPPED if is_stop else MESSAGES[cause]).format(
         **words,
@@ -60,3 +66,7 @@ def sentence(
         gap=f"{abs(gap):.{decimals}f} {'above' if gap > 0 else 'below'}",
         side="more" if gap > 0 else "less",
     )
+
+
+def _decimals(size: float) -> int:
+    return min(max(1 - math.floor(math.log10(size or 1)), 0), MOST_DECIMALS)

@@ -14,6 +14,7 @@ from calad_runtime.model.files import PathLike, check_version, read_bytes
 from calad_runtime.model.graph import Profile
 from calad_runtime.model.memory import GPU_MEMORY_MB, profile_within
 from calad_runtime.model.self_test import SelfTest
+from calad_runtime.model.siblings import FLEET_FILE
 from calad_runtime.model.spec import Spec
 from calad_runtime.model.wire import wire_fields
 
@@ -82,6 +83,19 @@ def seal(data: bytes) -> bytes:
 
 def onnx_path(model: PathLike) -> Path:
     return Path(model) / ONNX_FILE if Path(model).is_dir() else Path(model)
+
+
+def marks_path(onnx_file: Path) -> Path:
+    """A machine has the same marks alone and in its fleet."""
+    own = onnx_file.with_name(ONNX_FILE) if onnx_file.name == FLEET_FILE else onnx_file
+    return own.with_suffix(".marks")
+
+
+def fleet_path(model: PathLike) -> Path:
+    """The model that reads its siblings, if it was trained with them; else its own."""
+    own = onnx_path(model)
+    wide = own.with_name(FLEET_FILE)
+    return wide if own.name == ONNX_FILE and wide.is_file() else own
 
 
 def read_model(model: PathLike) -> ModelFile:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -117,6 +117,11 @@ class Spec:
     def own_count(self) -> int:
         """Of the channels. The others are what its siblings do."""
         return len(self.channels) - (len(self.siblings.names) if self.siblings else 0)
+
+    @property
+    def alone(self) -> Spec:
+        """As far as its input goes: without what its siblings do."""
+        return replace(self, channels=self.channels[: self.own_count], siblings=None)
 
     @cached_property
     def watched(self) -> Signals | None:

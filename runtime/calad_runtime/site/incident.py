@@ -15,7 +15,7 @@ from calad_runtime.model.inputs import iso
 Line = dict[str, Any]  # one JSON object of what `watch` writes
 State = Literal["opened", "raised", "acknowledged", "ended", "no longer followed"]
 News = Literal["opened", "raised", "named", "ended"]
-ALARMS = ("anomaly", "condition")  # the other kinds are "blind" and "fault"
+ALARMS = ("anomaly", "condition")  # the other kinds are "blind", "fault" and "fleet"
 OUTCOMES = {"fault": "a real fault", "repaired": "repaired", "normal": "normal"}
 ACCEPTED = "it was accepted as normal"
 

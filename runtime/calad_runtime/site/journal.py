@@ -10,11 +10,11 @@ from __future__ import annotations
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 from calad_runtime.detector import Detector
-from calad_runtime.engines.events import CLOSED, OPENED, RAISED, Event, row_of
+from calad_runtime.engines.events import CLOSED, OPENED, PRIORITIES, RAISED, Event, row_of
 from calad_runtime.engines.result import Result
 from calad_runtime.model.inputs import iso, one_time_s
 from calad_runtime.site.incident import (
@@ -25,6 +25,7 @@ from calad_runtime.site.incident import (
     Line,
     StoredEvent,
     is_unfollowed,
+    rank_of,
 )
 from calad_runtime.site.outbox import Outbox, must_arrive
 from calad_runtime.site.record.recorder import Recorder
@@ -161,7 +162,8 @@ class Journal:
             is_silenced = bool(told.get("silenced") and (line["is_open"] or not was_heard))
         line |= {"silenced": True, "was_heard": was_heard} if is_silenced else {}
         news = incident.take(stored := self.track.place(line, event))
-        line |= {"news": news} if kind else {}
+        line |= {"part_of": told["part_of"]} if "part_of" in told else {}
+        line |= {"news": None if news == "ended" and "part_of" in line else news} if kind else {}
         line |= {"incident_goes_on": True} if incident.is_open and not line["is_open"] else {}
         self.track.put_event(stored, is_raised=news == "raised")
         self._unsent += [dict(line)] if kind else []
@@ -207,6 +209,25 @@ class Journal:
             fields: Line = {"id": id, "kind": kind, "topic": topic, "start": start or _now()}
             fields |= {"type": f"{kind}_opened", "is_open": True, "message": message}
             self._put(None if is_told else fields["type"], fields)
+
+    def join(self, topic: str, message: str, parts: Sequence[Line]) -> str:
+        """One event for what those of several machines share. Returns its id."""
+        told, rank = self._open_on(topic), max(map(rank_of, parts), default=0)
+        fields: Line = {"id": self._id_of(topic, _now()), "kind": "fleet", "topic": topic}
+        fields |= {"start": min((own["start"] or "" for own in parts), default="") or _now()}
+        fields = _without_head(told or fields) | {"is_open": True, "message": message}
+        rises = bool(told and rank > rank_of(told))
+        fields |= {"priority": PRIORITIES[rank]} if rises or not told else {}
+        self._put("fleet_raised" if rises else None if told else "fleet_opened", fields)
+        return str(fields["id"])
+
+    def hush(self, fleet_id: str, incidents: Collection[str]) -> None:
+        """People are told of those incidents once, by the fleet's."""
+        for line in self._unsent:
+            if line.get("incident_id") in incidents and line["is_open"]:
+                line |= {"news": None, "part_of": fleet_id}
+                if line["type"] == "alarm_opened":
+                    self.open.get(line["id"], {})["part_of"] = fleet_id
 
     def end(self, topic: str, reason: str) -> None:
         if told := self._open_on(topic):

@@ -9,7 +9,7 @@ from pathlib import Path
 from calad_runtime.detector import Detector
 from calad_runtime.engines.rule import parse_threshold
 from calad_runtime.errors import ModelError
-from calad_runtime.model.onnx_file import onnx_path
+from calad_runtime.model.onnx_file import fleet_path, onnx_path
 from calad_runtime.model.spec import plain
 from calad_runtime.site.settings import Machine
 from calad_runtime.sources.payloads import Payloads
@@ -18,7 +18,7 @@ from calad_runtime.sources.payloads import Payloads
 def load_model(machine: Machine, path: str | Path | None = None) -> Detector:
     """With the machine's own settings."""
     return Detector.load(
-        path or machine.model,
+        path or (_file_of(machine) if onnx_path(machine.model).exists() else machine.model),
         machine.backend,
         sensitivity=machine.sensitivity,
         threshold=parse_threshold(None if machine.threshold is None else str(machine.threshold)),
@@ -28,18 +28,24 @@ def load_model(machine: Machine, path: str | Path | None = None) -> Detector:
     )
 
 
+def _file_of(machine: Machine) -> str:
+    """Only a machine of a site has siblings."""
+    return str((fleet_path if machine.name else onnx_path)(machine.model))
+
+
 class ModelOnDisk:
     """Loads a machine's model, and again whenever its file has changed."""
 
     def __init__(self, machine: Machine) -> None:
-        self._machine, self._file = machine, str(onnx_path(machine.model))
+        self._machine, self._file = machine, _file_of(machine)
         self._stamp = stamp_of(self._file)
         # Its file, and not its folder, which is in between two models while one is trained.
         self.first = load_model(machine, self._file if self._stamp else None)
         self._names = set(map(plain, self.first.channels))
-        self.payloads = Payloads(self.first.channels, self.first.spec.reading, machine.map)
+        self.payloads = Payloads(self.first.spec.alone.names, self.first.spec.reading, machine.map)
 
     def renew(self) -> Detector | None:
+        self._file = _file_of(self._machine)
         if (stamp := stamp_of(self._file)) in (None, self._stamp):
             return None
         self._stamp = stamp
@@ -51,7 +57,7 @@ class ModelOnDisk:
                 "If it is meant for this machine, restart `watch`."
             )
         self._names = names
-        self.payloads.adopt(detector.spec)
+        self.payloads.adopt(detector.spec.alone)
         return detector
 
 

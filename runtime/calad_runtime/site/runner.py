@@ -13,6 +13,7 @@ from pathlib import Path
 from calad_runtime.errors import CaladError
 from calad_runtime.site.connections import Sources
 from calad_runtime.site.faults import Faults
+from calad_runtime.site.fleets import Fleets
 from calad_runtime.site.health import say_blind
 from calad_runtime.site.keeper import Keeper
 from calad_runtime.site.models import ModelOnDisk
@@ -44,6 +45,7 @@ class Site:
         else:
             self.recorder = Recorder(None)
         self.stop, self.saves_soon = threading.Event(), False
+        self._has_changed = True  # a machine or a model, since the fleets were gathered
         self.machines = {own.name: own for own in settings.machines}
         self.watches: dict[str | None, Watch] = {}
         self.unopened: dict[Machine, str] = {}  # and why
@@ -56,6 +58,7 @@ class Site:
         self.keepers = Keepers(settings, self.outbox, self.recorder, only_checks=only_checks)
         self._sources.sessions = self.keepers.site.facts.setdefault("sessions", {})
         self.faults = Faults(self.keepers.site.journal, self.recorder.file)
+        self._fleets = Fleets(self.keepers.site.journal)
         self.keepers.hear_people()
         for machine in settings.machines:
             self._open(machine)
@@ -72,6 +75,7 @@ class Site:
                 watch.inbox.stop.set()
             while self._score_ready():
                 pass
+            self._score_siblings(insists=True)
             self._each(Watch.finish, list(self.watches.values()))
         finally:
             self._end()
@@ -112,14 +116,27 @@ class Site:
             own for own in self._each(Watch.take, watches) if not isinstance(own.source, Mqtt)
         ]
         self._ready.update(own.machine for own in behind)
+        self._score_siblings()
         return bool(behind)
+
+    def _score_siblings(self, *, insists: bool = False) -> None:
+        if self._has_changed:
+            self._has_changed = False
+            self._fleets.gather(self.watches.values())
+        if due := self._fleets.release(insists=insists):
+            self._each(lambda watch: watch.score(due[watch]), list(due))
+            self._fleets.tell_common()
+            self._each(Watch.send, [own for own in due if own.machine in self.watches])
+            self.keepers.site.send()
 
     def _take_turns(self, count: int) -> None:
         if not self._turns:
             self._turns.extend(self.watches)
         names = [self._turns.popleft() for _ in range(min(count, len(self._turns)))]
         watches = [self.watches[name] for name in names if name in self.watches]
+        before = [watch.detector for watch in watches]
         self._each(Watch.tend, watches)
+        self._has_changed |= before != [watch.detector for watch in watches]
         for watch in watches:
             watch.learn(self.keepers.named)
             self._sources.publishing.show(watch)
@@ -168,6 +185,7 @@ class Site:
             return None
         watch.inbox.wake = partial(self._ready.add, machine.name)
         self.unopened.pop(machine, None)
+        self._has_changed = True
         return watch
 
     def _wait_to_retry(self, machine: Machine, why: str) -> None:
@@ -193,6 +211,7 @@ class Site:
             watch.source.detach()
         self._sources.publishing.show(watch)
         del self.watches[watch.machine]
+        self._has_changed = True
         watch.keeper.stream = None
         watch.detector.close()
 

@@ -7,7 +7,7 @@ import queue
 import sys
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +20,7 @@ from calad_runtime.engines.reference.symptoms import fits
 from calad_runtime.engines.result import Result
 from calad_runtime.errors import CaladError, InputError, ModelError
 from calad_runtime.model.knowledge import NamedFault
+from calad_runtime.model.onnx_file import onnx_path
 from calad_runtime.site.catch_up import catch_up, packed, unpacked, warm_up
 from calad_runtime.site.health import UNTIMED, Losses, Sight
 from calad_runtime.site.incident import rank_of
@@ -31,12 +32,14 @@ from calad_runtime.sources.files import GrowingFile
 from calad_runtime.sources.interface import POLL_S, Inbox, Message, Notice, Source
 from calad_runtime.sources.rows import Rows
 from calad_runtime.sources.timeline import Row
+from calad_runtime.streams import Member
 
 BATCH_MESSAGES = 512
 SAVE_EVERY_S = 60
 LOOK_EVERY_S = 1
 MOST_UNREAD = 100  # lines, before a file that has given no value is an error
 REPLACED = "the model was replaced"
+ALONE = "It is judged by its own relations, so only larger faults show."
 SLOWER = "Rows come more slowly than in training, so only larger faults show."
 
 
@@ -73,6 +76,8 @@ class Watch:
         self.sight = Sight(self.journal, silent_after_s or usual_s)
         self._counts: Counter[str] = Counter()
         self._named_count = 0
+        self.held: deque[tuple[float, Row]] = deque()  # they wait for its siblings', since then
+        self.latest_s, self.fleet = -math.inf, str(onnx_path(model).parent.parent) if model else ""
         self._score_now, self._threshold_now = math.nan, float(detector.rule.base)
         self._looked_s, self._complaint = time.monotonic(), ""
         self.undelivered: str | None = None  # what its own source says of the score
@@ -90,6 +95,12 @@ class Watch:
     @property
     def has_read(self) -> bool:
         return bool(self._counts["read"])
+
+    @property
+    def is_without_siblings(self) -> bool:
+        stream = self.stream
+        is_warm = stream.rows > self.detector.window
+        return isinstance(stream, Member) and is_warm and not stream.siblings_present
 
     @property
     def has_ended(self) -> bool:
@@ -138,17 +149,25 @@ class Watch:
                     if isinstance(item := waiting.get(not most, wait_s), CaladError):
                         raise item
                     rows = self._notice(item) if isinstance(item, Notice) else self._accept(item)
-                    self._scoring.add(rows)
+                    self._add(rows)
         finally:
             self._scoring.go_on()
-            self._keep_unscored()
-            self.keeper.send()
+            self.send()
         return not waiting.empty()
+
+    def score(self, rows: list[Row]) -> None:
+        """Rows that were held, now with what its siblings do. `send` follows."""
+        self._scoring.add(rows)
+        self._scoring.go_on()
+
+    def send(self) -> None:
+        self._keep_unscored()
+        self.keeper.send()
 
     def tend(self) -> None:
         """What must be done although nothing has come."""
         if self.inbox.queue.empty():
-            self._scoring.add(self._rows.overdue())
+            self._add(self._rows.overdue())
         self._scoring.go_on()
         if self._has_unscored:
             self._keep_unscored()
@@ -168,6 +187,10 @@ class Watch:
             self.journal.speak_up()
             if self.journal.is_news("rate", is_slower := self.stream.is_slower, False):
                 self.journal.say("rate_changed", detail=SLOWER if is_slower else "It is as usual.")
+            if self.journal.is_news("siblings", is_alone := self.is_without_siblings, False):
+                self.journal.say(
+                    "siblings_absent" if is_alone else "siblings_back", detail=ALONE * is_alone
+                )
             is_delivered = self._outbox.count_owed(self.machine) < self.keeper.owed_count
             if is_delivered or now_s - self.keeper.saved_s > SAVE_EVERY_S:
                 self.keeper.save_or_say(syncs=False)
@@ -321,15 +344,28 @@ class Watch:
                     print(f"Not connected yet, and trying on: {detail}", file=sys.stderr)
         return self._rows.lose_link() if kind == "disconnected" else []
 
+    def _add(self, rows: list[Row]) -> None:
+        if not self.detector.spec.siblings:
+            return self._scoring.add(rows)
+        for row in rows:
+            self.held.append((time.monotonic(), row))
+            self.latest_s = self.latest_s if row.is_late else row.time_s or self.latest_s
+        return None
+
     def _score_all(self) -> None:
-        self._scoring.add(self._rows.take())
+        self._scoring.add([*(row for _, row in self.held), *self._rows.take()])
+        self.held.clear()
         self._scoring.go_on(insists=True)
         self._keep_unscored()
         self.journal.update()
 
     def _keep_unscored(self) -> None:
         """A broker is told that we have a message, so its values must be in the record."""
-        rows = [*self._scoring.waiting, *self._rows.unscored()] if self._is_network else []
+        rows = (
+            [*self._scoring.waiting, *(row for _, row in self.held), *self._rows.unscored()]
+            if self._is_network
+            else []
+        )
         if (rows or self._has_unscored) and self._track.recorder.file:
             self._track.put("unscored", packed(rows, self.detector))
             self._has_unscored = bool(rows)

@@ -34,6 +34,7 @@ class Rows:
         self._inputs, self._channels = detector.inputs, detector.spec.channels
         self._repeats, self._is_network = repeats_values, is_network
         self._period_s, self._window = detector.spec.period_s or 0.0, detector.window
+        self._own_count = detector.spec.own_count
         self._dialect = Dialect(None)
         self._pending: list[Row] = []
         self._standing = np.full(len(self._channels), np.nan)
@@ -89,7 +90,7 @@ class Rows:
         row.values[given], row.given = values[given], row.given | given
         row.touched_s = row.touched_s if time_s is None else time.monotonic()
         row.bookmark, row.is_snapshot = message.bookmark, message.age == "snapshot"
-        is_whole = row.given.all() or (time_s is None and not message.single)
+        is_whole = row.given[: self._own_count].all() or (time_s is None and not message.single)
         is_whole = is_whole and not row.is_snapshot  # stored values from before it may follow
         return ready + self.take(place + 1 if is_whole else len(pending) - MOST_PENDING)
 

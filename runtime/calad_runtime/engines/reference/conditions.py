@@ -20,6 +20,7 @@ from calad_runtime.engines.reference.headlines import Headlines
 from calad_runtime.engines.reference.knowledge import HardLimits
 from calad_runtime.engines.reference.limits import RETURNED, Limits
 from calad_runtime.engines.reference.plain import Plain
+from calad_runtime.engines.reference.suspects import likeliest_input
 from calad_runtime.model.signals import LEVEL, NONE, STILLNESS
 
 ACCEPTED_REACH = 1.5  # times its size: an accepted change swings with the load
@@ -75,7 +76,10 @@ class Conditions:
         slack = RETURN_SLACK * (high - low)
         return bool(low < high and min(low, -slack) <= deviation <= max(high, slack))
 
-    def step(self, gone_out: list[int], step: Step, last: Floats, moment: Moment) -> None:
+    def step(
+        self, gone_out: list[int], step: Step, last: Floats, moment: Moment, levels: Floats
+    ) -> None:
+        """`levels` are the channels' recent averages."""
         limits, plain, self._moment = self._limits, self._plain, moment
         self.steps += 1
         is_out = gone_out or plain.steps.any() or self._hard.held_steps.any()
@@ -97,7 +101,7 @@ class Conditions:
             self._admit_limit(channel)
         self._found = self.findings.now(step.measured[LEVEL], last)
         for slot in places(self.born_step):
-            self._update(slot)
+            self._update(slot, levels)
         limits.unjudged_steps += limits.horizon != NONE
         self.was_gross *= self.slot_of != NONE
 
@@ -293,7 +297,7 @@ class Conditions:
 
     # What each condition is about
 
-    def _update(self, slot: int) -> None:
+    def _update(self, slot: int, levels: Floats) -> None:
         members = {c: found for c, found in self._found.items() if self.slot_of[c] == slot}
         self.slot_of[self.slot_of == slot] = NONE
         self.slot_of[list(members)] = slot
@@ -301,6 +305,14 @@ class Conditions:
             named = self._ranked(slot, members)
             found = members[named[0]]
             if found.cause == "limit" or not self.is_within(named[0], found.kind, found.deviation):
+                if found.kind == "level" and not found.is_sure:
+                    age_steps, is_member = self._age(slot), self.slot_of == slot
+                    rival = likeliest_input(
+                        self._tables, self._limits, levels, found.signal, age_steps, is_member
+                    )
+                    named = list(dict.fromkeys([named[0], *[rival] * (rival != NONE), *named]))[
+                        :MOST_BLAMED
+                    ]
                 severity = max(each.severity for each in members.values())
                 suspect = self._suspect(found, members)
                 return self._headlines.describe(

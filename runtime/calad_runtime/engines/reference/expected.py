@@ -20,6 +20,8 @@ from calad_runtime.model.signals import (
 from calad_runtime.model.spec import Spec
 
 ROUNDING = 1e-6
+# Motion below both these shares, of the value and of the least motion, is only rounding.
+ROUNDED_VALUE, ROUNDED_MOTION = 1e-4, 1e-3
 LEAST_STUCK_CHANNELS = 2
 LIVELY = 0.1  # a channel that stood still in a smaller share of its steps
 QUICK_DAYS = 0.5  # what shows in an average up to this long is sudden
@@ -210,12 +212,21 @@ def measure(
     counts = is_news & ~np.isnan(changes)
     moved = np.where(counts, changes, 0).sum(axis=1)
     motion = moved / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan)
+    motion = without_rounding(motion, ticks[:, -1], tables.scale * tables.least_motion)
     has_news = np.asarray(is_news[..., tables.monitored].any(axis=(1, 2)))
     level = np.where(is_news.any(axis=1), means, np.nan)
     roughness = np.log(1 + motion / (tables.scale * tables.least_motion))
     stillness = 0 * motion + ((motion == 0) & ~is_at_rest(ticks[:, -1], tables.rest, tables.scale))
     stillness[np.isnan(ticks[:, -1]) & has_news[:, None]] = 1  # it is dead, while others live
     return np.stack([level, roughness, stillness], axis=1), has_news
+
+
+def without_rounding(motion: Floats, values: Floats, least_motion: Floats) -> Floats:
+    """A frozen value may still flicker in its last bits, if a gateway converts it."""
+    is_rounding = (motion < ROUNDED_VALUE * np.abs(values)) & (
+        motion < ROUNDED_MOTION * least_motion
+    )
+    return np.where(is_rounding, 0, motion)
 
 
 def is_at_rest(values: Floats, rest: Floats, scale: Floats) -> Flags:

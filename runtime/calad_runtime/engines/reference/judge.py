@@ -153,7 +153,7 @@ class Judge:
             headlines.watch_standstill(
                 measured, step.last, is_still=is_still, is_accepted=is_accepted, moment=moment
             )
-        conditions.step(gone_out, step.signals, step.last, moment)
+        conditions.step(gone_out, step.signals, step.last, moment, self.symptoms.means[0])
         self._keep_expected(step.signals, is_alarming or self.labels.raised)
         if self._rule.follows:
             has_condition = bool(headlines.events or headlines.stuck)

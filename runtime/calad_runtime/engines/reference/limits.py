@@ -62,6 +62,14 @@ class Limits:
         at = horizon, signal
         return float(max(self.tails[at], self.usual_squared[at] ** 0.5) / self._rule.strictness)
 
+    def at(self, horizon: int) -> Floats:
+        """Each signal's limit."""
+        limits = np.maximum(self.tails[horizon], np.sqrt(self.usual_squared[horizon]))
+        return np.asarray(limits / self._rule.strictness)
+
+    def changes(self, horizon: int) -> Floats:
+        return np.asarray(self.averages[horizon] - self.averages[self._slower[horizon]])
+
     def learnt(self, horizon: int, signal: int) -> float:
         trained = float(self._trained[horizon, signal]) / self._rule.strictness
         return self.limit(horizon, signal) / trained

@@ -107,7 +107,11 @@ def _end(event: dict[str, str]) -> str:
 
 
 def _state(incident: Incident) -> str:
-    word = incident.priority if incident.is_alarm else incident.lead["kind"]
+    word = (
+        incident.priority
+        if "priority" in incident.lead or incident.is_alarm
+        else incident.lead["kind"]
+    )
     first = badge(word, needs_action=incident.is_open and not incident.is_seen)
     rest = dict.fromkeys(filter(None, (incident.state, incident.verdict)))
     return " ".join([first, *map(badge, rest)])

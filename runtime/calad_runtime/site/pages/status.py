@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import time
 from collections import Counter
@@ -33,7 +34,7 @@ class Line(NamedTuple):
     what: str  # as HTML, like `since`
     since: str = ""
     is_seen: bool = False
-    size: float = 0.0  # orders those of one state
+    size: float = 0.0  # orders those of one state; a whole fleet's is infinite
 
 
 def metrics_of(site: Site) -> dict[str | None, dict[str, float]]:
@@ -57,12 +58,25 @@ def page_of(site: Site, wanted: str = "") -> str:
     lines += [
         Line(own.name or "", "blind", escape(why)) for own, why in list(site.unopened.items())
     ]
+    lines += [
+        Line(
+            "",
+            own.priority,
+            link(own.lead["message"], "incident", id=own.id),
+            when(own.start),
+            own.is_seen,
+            math.inf,
+        )
+        for own in list(site.keepers.site.journal.incidents.values())
+        if own.is_open and own.lead["kind"] == "fleet"
+    ]
     lines.sort(key=lambda own: (STATES.index(own.state), own.is_seen, -own.size, own.name))
-    counts = Counter(line.state for line in lines).items()
+    counts = Counter(line.state for line in lines if line.size < math.inf).items()
+    machines = sum(count for _, count in counts)
     others = incident_table([own for each in ended.values() for own in each])
     rows = map(_cells, (line for line in lines if _fits(line, wanted)))
     parts = [
-        f"<h1>{len(lines):,} machine{'s' * (len(lines) != 1)}</h1>",
+        f"<h1>{machines:,} machine{'s' * (machines != 1)}</h1>",
         *(f'<p class="problem">{escape(own)}</p>' for own in problems),
         '<form action="status"><input id="filter" name="q" type="search" aria-label="Filter" ',
         f'placeholder="Filter by name or words" value="{escape(wanted)}"><nav>',
@@ -78,6 +92,7 @@ def _line(watch: Watch, ended: list[Incident]) -> Line:
     name, journal = watch.machine or "", watch.journal
     going = [own for own in list(journal.incidents.values()) if own.is_open and own.is_alarm]
     notes = [f"Silenced until {when(journal.silenced_until_s)}"] * journal.is_silenced
+    notes += ["Without its siblings"] * watch.is_without_siblings
     if watch.status == "blind":
         why = watch.sight.why_blind or f"the source is cut off: {watch.sight.cut_off}"
         since = next((own["start"] for own in journal.current() if own["kind"] == "blind"), None)
@@ -123,5 +138,6 @@ def _fits(line: Line, wanted: str) -> bool:
 
 
 def _cells(line: Line) -> tuple[str, ...]:
-    name = link(line.name or "this machine", "history", machine=line.name)
+    title = line.name or ("this machine" if line.size < math.inf else "The fleet")
+    name = link(title, "history", machine=line.name)
     return name, badge(line.state, needs_action=not line.is_seen), line.what, line.since

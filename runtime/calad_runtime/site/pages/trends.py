@@ -30,9 +30,7 @@ def trend_section(spec: Spec, times_s: Floats, distances: Floats) -> str:
     if len(times_s) < 2 or not np.isfinite(distances).any():
         return ""
     places = furthest_first(spec, distances)
-    heading = (
-        "<h2>Trend <small>Those furthest from expected come first.</small></h2>"
-    )
+    heading = "<h2>Trend <small>Those furthest from expected come first.</small></h2>"
     figures = (over_time(spec, own, times_s, distances[:, own]) for own in places[:MOST_SHOWN])
     return heading + outlooks(spec, times_s, distances, spec.names) + "".join(figures)
 
