@@ -43,6 +43,8 @@ class CoreHook(BuildHookInterface):  # type: ignore[type-arg]
             compile_core(zig, core := core.with_suffix(".dll" if "win" in platform else ".so"))
         else:
             platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            if sys.maxsize < 2**32:  # a 32-bit Python on a 64-bit kernel
+                platform = platform.replace("aarch64", "armv7l").replace("x86_64", "i686")
             try:
                 compile_core(
                     shlex.split(os.environ.get("CC", "cc")), core := core.with_suffix(".so")

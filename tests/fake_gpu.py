@@ -15,6 +15,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from calad_runtime.backends.onnx_runtime import import_onnxruntime
+from calad_runtime.model.onnx_file import parse_model
 
 Error = enum.IntEnum(
     "Error",
@@ -47,6 +48,7 @@ class Cuda:
         self.allocations, self.fails_on_sync, self.can_capture = 0, False, True
         self.log = []  # what was asked for, and on which stream
         self.gpus, self.used_gpus, self._thread = 1, set(), threading.local()
+        self.opened_gpus = set()
         self._working = threading.RLock()
 
     def _note_gpu(self):
@@ -64,7 +66,18 @@ class Cuda:
     def cudaSetDevice(self, number):
         assert number < self.gpus
         self._thread.gpu = number
+        self.opened_gpus.add(number)
         return (OK,)
+
+    def cuCtxGetCurrent(self, pointer):
+        """This and the next stand in for the driver. A context is its GPU's number, plus 1."""
+        pointer._obj.value = getattr(self._thread, "gpu", -1) + 1
+        return 0
+
+    def cuCtxSetCurrent(self, context):
+        vars(self._thread).pop("gpu", None)
+        if context.value:
+            self._thread.gpu = context.value - 1
 
     def cudaGetDeviceProperties(self, number):
         return OK, SimpleNamespace(
@@ -198,12 +211,14 @@ class TensorRT(Recorded):
     def __init__(self, cuda):
         self._trt, self._used, self._cuda, self._alive = self, set(), cuda, weakref.WeakSet()
         self._builds, self._launch_fails, self._wrong_at_streams = 0, False, None
+        self._wrong_if_varying, self._workspace_bytes = False, None
         self._most_windows, self._kernels = 2**40, []
         self._loggers, self._shapes_run, self._best_shape = set(), set(), None
         self.__name__, self.__version__ = "tensorrt", "10.16.1"
         for name, values in {
             "NetworkDefinitionCreationFlag": {"STRONGLY_TYPED": 1},
             "BuilderFlag": {"TF32": 6},
+            "MemoryPoolType": {"WORKSPACE": 0},
             "Logger": {"ERROR": 1},
             "DynamicShapesKernelSpecializationStrategy": {"EAGER": "eager"},
             "CudaGraphStrategy": {"WHOLE_GRAPH_CAPTURE": "whole"},
@@ -255,6 +270,9 @@ class IBuilderConfig(Names):
     def clear_flag(self, flag):
         self._flags.remove(flag)
 
+    def set_memory_pool_limit(self, pool, size):
+        self._trt._workspace_bytes = size
+
     def add_optimization_profile(self, profile):
         self._profiles.append(profile)
         return 0
@@ -281,14 +299,23 @@ class Runtime(Owned):
         if gpu != self._trt._cuda.name:
             return None
         session = import_onnxruntime().InferenceSession(onnx, providers=["CPUExecutionProvider"])
+        window = parse_model(onnx, "the plan").spec.window
         return ICudaEngine(
-            self._trt, self, _session=session, _shapes=shapes, num_io_tensors=len(TENSORS)
+            self._trt,
+            self,
+            _window=window,
+            _session=session,
+            _shapes=shapes,
+            num_io_tensors=len(TENSORS),
         )
 
 
 class ICudaEngine(Owned):
     def get_tensor_name(self, number):
         return TENSORS[number]
+
+    def get_tensor_profile_shape(self, name, profile):
+        return [self._shapes[0], self._shapes[1], self._shapes[1]]
 
     def get_tensor_dtype(self, name):
         return np.int32 if name == "label" else np.float32
@@ -297,11 +324,11 @@ class ICudaEngine(Owned):
         return IRuntimeConfig(self._trt)
 
     def create_execution_context(self, config=None):
-        trt, (least, most) = self._trt, self._shapes
+        trt, (_, most) = self._trt, self._shapes
         if trt.__name__ == "tensorrt_rtx":
             assert config.dynamic_shapes_kernel_specialization_strategy == "eager" and config._cache
             assert config.cuda_graph_strategy == "whole"
-        if most[0] * (most[1] - least[1] + 1) > trt._most_windows:
+        if most[0] * (most[1] - self._window + 1) > trt._most_windows:
             self._maker()._logger().log(1, "Error Code 2: OutOfMemory")
             return None
         return IExecutionContext(trt, self, _shape=None, _addresses={}, _ran=None, _changes=0)
@@ -338,9 +365,7 @@ class IExecutionContext(Owned):
         streams, rows, channels = self._shape
         last = {"probabilities": (10,), "contribution": (channels,)}.get(name, ())
         return (
-            self._shape
-            if name == "series"
-            else (streams, rows - self._maker()._shapes[0][1] + 1, *last)
+            self._shape if name == "series" else (streams, rows - self._maker()._window + 1, *last)
         )
 
     def set_tensor_address(self, name, address):
@@ -364,13 +389,14 @@ class IExecutionContext(Owned):
         assert not is_captured or trt.__name__ != "tensorrt_rtx", "its engine allocates as it runs"
         trt._cuda._note_gpu()
         trt._shapes_run.add(shape)
-        self._ran, session = shape, engine._session
+        self._ran, session, varies = shape, engine._session, len(set(engine._shapes)) > 1
         trt._cuda.log.append(("compute", stream))
 
         def compute():
             assert not is_captured or context()._changes == changes, "the graph is void"
             outputs = session.run(None, {"series": np.ndarray(shape, np.float32, memory[0])})
-            outputs[0] *= 1.5 if shape[0] == trt._wrong_at_streams else 1
+            is_wrong = shape[0] == trt._wrong_at_streams or (trt._wrong_if_varying and varies)
+            outputs[0] *= 1.5 if is_wrong else 1
             for target, output in zip(memory[1:], outputs, strict=True):
                 np.ndarray(output.shape, output.dtype, target)[:] = output
 

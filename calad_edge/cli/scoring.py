@@ -1,5 +1,6 @@
 """`inspect`, `score`, `report` and `mark`."""
 
+import os
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -16,16 +17,16 @@ from calad_edge.cli.shared import notify, say
 from calad_edge.data.reading.options import ReadOptions, as_trained
 from calad_edge.data.table import Table
 from calad_runtime import Detector, Event, InputError, Result
-from calad_runtime.backends.choice import GPU_BACKENDS
 from calad_runtime.cli import operating
 from calad_runtime.cli import shared as commands
+from calad_runtime.model.cells import stored_format
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.onnx_file import read_model
 
 if TYPE_CHECKING:
     from calad_edge.model.scoring import Scoring
 
-GPU_THREADS = 2
+THREADS = min(2, os.cpu_count() or 1)
 IN_TRAINING = {
     "empty": "Training leaves an empty channel out.",
     "drifting": "A drifting channel is scored by its changes, until far out of range.",
@@ -75,6 +76,7 @@ def inspect(
     from calad_edge.data.reading.api import read_machines, read_table
 
     shared.refuse_overwriting([data], [output, describe])
+    writing.refuse_parquet(output)
     if describe and describe.exists():
         raise InputError(f"{describe} exists, and may hold your work. Choose another name.")
     tables = read_machines([data], reading) if reading.by else {"": read_table(data, reading)}
@@ -103,6 +105,13 @@ def inspect(
 def _describe(table: Table) -> None:
     from calad_edge.data.quality import assess
 
+    def written(name: str) -> str:
+        return (
+            "states"
+            if name in table.states
+            else stored_format(table.reading or {}, name).describe()
+        )
+
     quality = assess(table)
     say(f"{table.source}: {len(table):,} rows, {len(table.names)} channel(s).")
     if table.times_ns is not None:
@@ -113,10 +122,10 @@ def _describe(table: Table) -> None:
         )
     say("\n".join([*table.notes, *table.warnings, ""]))
     rows = (
-        (c.name, c.values, f"{c.missing_share:.1%}", "; ".join(c.findings))
+        (c.name, written(c.name), c.values, f"{c.missing_share:.1%}", "; ".join(c.findings))
         for c in quality.channels
     )
-    shared.show_table(("channel", "values", "missing", "findings"), rows)
+    shared.show_table(("channel", "read as", "values", "missing", "findings"), rows)
     found = {finding for channel in quality.channels for finding in channel.findings}
     for finding in (
         *quality.findings,
@@ -132,7 +141,9 @@ def score(
     *,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The CSV file of scores. Default: standard output."),
+        typer.Option(
+            "--output", "-o", help="The scores: .csv or .parquet. Default: standard output."
+        ),
     ] = None,
     events: Annotated[
         Path | None, typer.Option(help="Also write the events: .jsonl, .json or .csv.")
@@ -147,9 +158,7 @@ def score(
     backend: shared.Backend = "auto",
     threads: Annotated[
         int | None,
-        typer.Option(
-            help="With more than 1, reading, scoring and writing overlap. Default: 1; 2 on a GPU."
-        ),
+        typer.Option(help="With 2 or more, reading, scoring and writing overlap. Default: 2."),
     ] = None,
     gpu: shared.Gpu = 0,
     reading: ReadOptions,
@@ -164,16 +173,19 @@ def score(
 
     model, data = shared.model_and_data(model, data, by=reading.by)
     shared.refuse_overwriting([model, data], [output, events, expected])
+    writing.refuse_parquet(events, expected)
     has_machines = is_fleet(model, reading)
     if expected and has_machines:
         raise InputError("--expected takes one machine's model and data.")
 
     def opened(path: Path, given: str | int) -> Detector:
-        choices = sensitivity, threshold, 1 if threads is None else threads, false_alarms
-        detector = shared.open_detector(path, backend, *choices, gpu=gpu, data=given)
-        if threads is None and detector.backend in GPU_BACKENDS:
-            detector.scorer.threads = GPU_THREADS
-        return detector
+        choices = (
+            sensitivity,
+            threshold,
+            THREADS if threads is None else threads,
+            false_alarms,
+        )
+        return shared.open_detector(path, backend, *choices, gpu=gpu, data=given)
 
     def each() -> Generator[tuple[str | None, Scoring, Iterable[tuple[Table, Result]]], None, None]:
         if not has_machines:
@@ -188,10 +200,9 @@ def score(
                 yield from ((machine, *own) for machine, own in zip(tables, scored, strict=True))
 
     records = []
-    with writing.output(output) as file, closing(each()) as machines:
-        for place, (machine, scoring, scored) in enumerate(machines):
-            channels = scoring.detector.spec.alone.names
-            writing.write_scores(file, scored, channels, machine=machine, has_header=not place)
+    with writing.scores_output(output) as write, closing(each()) as machines:
+        for machine, scoring, scored in machines:
+            write(scored, scoring.detector.spec.alone.names, machine)
             named = {"machine": machine} if machine else {}
             records += [event.to_json(zoned=scoring.zoned) | named for event in scoring.events]
             _summarise(machine, scoring)

@@ -16,7 +16,7 @@ from calad_runtime.errors import InputError
 from calad_runtime.model.knowledge import Knowledge, Known, Running
 from calad_runtime.model.ranges import UNLIMITED
 from calad_runtime.model.spec import plain
-from calad_runtime.sources.units import SECONDS
+from calad_runtime.model.units import SECONDS
 
 PRIORITY_SHIFTS = {"low": -1, "normal": 0, "high": 1}
 SIDES = ("both", "above", "below")

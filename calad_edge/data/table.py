@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from calad_runtime.engines.reference.codes import as_codes
 from calad_runtime.errors import InputError
-from calad_runtime.model.inputs import SWITCH_WORDS
+from calad_runtime.model.cells import SWITCH_WORDS, CellFormat
 from calad_runtime.model.spec import column_order, plain
 
 NANOSECONDS = 1_000_000_000
@@ -91,19 +91,19 @@ class Table:
         columns = self.columns_of(names)
         values = np.take(self.values, columns, axis=1)
         for place, (name, column) in enumerate(zip(names, columns, strict=True)):
+            trained = CellFormat(states=tuple(states.get(name, ())))
             if words := self.states.get(self.names[column]):
-                known = [plain(word) for word in states.get(name, ())]
-                if not known and {plain(word) for word in words} <= set(SWITCH_WORDS):
-                    numbers = np.array([SWITCH_WORDS[plain(word)] for word in words])
-                elif known:
-                    numbers = np.array([[*known, plain(word)].index(plain(word)) for word in words])
-                else:
+                if not trained.states and not set(map(plain, words)) <= set(SWITCH_WORDS):
                     raise InputError(
                         f"{self.source}: {name!r} holds text such as {words[0]!r}, but it was "
                         "trained on numbers. Export it as numbers."
                     )
+                numbers = np.array([trained.value(word) for word in words], np.float64)
                 present = np.isfinite(values[:, place])
                 values[present, place] = numbers[values[present, place].astype(int)]
+            elif trained.has_numerals:  # this file shows only those states that are numbers
+                found, which = np.unique(values[:, place], return_inverse=True)
+                values[:, place] = np.array([trained.value(own) for own in found.tolist()])[which]
         return values
 
 

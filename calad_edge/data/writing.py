@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,15 +13,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from pyarrow.parquet import ParquetWriter
 
 from calad_edge.data.reading.grid import Column
 from calad_edge.data.table import NANOSECONDS, Table
-from calad_runtime import Event, Result
+from calad_runtime import Event, InputError, Result
 from calad_runtime.arrays import Flags, Ints
 from calad_runtime.engines.events import LEAST_SHARE
+from calad_runtime.model.cells import stored_format
 from calad_runtime.model.files import atomic_write
 from calad_runtime.model.graph import Singles
 
+Scored = Iterable[tuple[Table, Result]]
+WriteScores = Callable[[Scored, Sequence[str], str | None], None]
+PARQUET_SUFFIXES = (".parquet", ".pq")
 TOP_CHANNELS = 3
 STATUSES = pa.array(["good", "degraded", "warming_up"])
 UNQUOTED = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
@@ -74,37 +79,68 @@ def write_scores(
     machine: str | None = None,
     has_header: bool = True,
 ) -> None:
-    names, unit = pa.array([*map(text_cell, channels), ""]), "s"
+    unit = "s"
     for table, result in scored:
-        columns: dict[str, Column] = {}
-        if table.times_ns is not None:
+        columns = _score_columns(table, result, channels, machine, text_cell)
+        columns["threshold"] = _mostly_alike(result.threshold)
+        if table.times_ns is not None and pa.types.is_timestamp(columns["time"].type):
             unit = _time_unit(table.times_ns, unit)
-            is_elapsed = not table.zoned and np.abs(table.times_ns).max(initial=0) < 1e17
-            columns["time"] = (
-                pa.array(table.times_ns / NANOSECONDS)
-                if is_elapsed
-                else _iso(table.times_ns, unit, zoned=table.zoned)
-            )
-        is_stale = np.zeros(len(table), bool)
-        is_stale[np.flatnonzero(result.stale) // len(channels)] = True
-        columns |= {
-            "score": pa.array(result.score, from_pandas=True),
-            "threshold": _mostly_alike(result.threshold),
-            "label": pa.array(result.label),
-            "status": STATUSES.take(np.where(np.isnan(result.score), 2, is_stale)),
-            "drift": pa.array(result.drift.view(np.int8)),
-            "marked": pa.array(result.marked.view(np.int8)),
-        }
-        for rank, top in enumerate(_most_blamed(result.contribution), 1):
-            columns[f"top_channel_{rank}"] = names.take(top)
-        columns["stale"] = _named_sets(result.stale, is_stale, channels)
-        columns["condition"] = pa.array(result.condition)
-        if machine is not None:
-            columns["machine"] = pa.repeat(text_cell(machine), len(table))
+            columns["time"] = _iso(table.times_ns, unit, zoned=table.zoned)
         if has_header:
             file.write(",".join(columns).encode() + b"\n")
             has_header = False
         _write_rows(file, list(columns.values()))
+
+
+@contextmanager
+def scores_output(path: Path | None) -> Iterator[WriteScores]:
+    """Parquet if the name says so, and CSV otherwise. Each call writes one machine's scores."""
+    with output(path) as file, ExitStack() as stack:
+        writers: list[Any] = []
+
+        def write(scored: Scored, channels: Sequence[str], machine: str | None) -> None:
+            if not (path and path.suffix.lower() in PARQUET_SUFFIXES):
+                write_scores(file, scored, channels, machine=machine, has_header=not writers)
+                writers.append(file)
+                return
+            for table, result in scored:
+                block = pa.table(_score_columns(table, result, channels, machine, str))
+                if not writers:
+                    writers.append(stack.enter_context(ParquetWriter(file, block.schema)))
+                writers[0].write_table(block.cast(writers[0].schema))
+
+        yield write
+
+
+def _score_columns(
+    table: Table,
+    result: Result,
+    channels: Sequence[str],
+    machine: str | None,
+    as_cell: Callable[[str], str],
+) -> dict[str, Column]:
+    names, columns = pa.array([*map(as_cell, channels), ""]), {}
+    if table.times_ns is not None:
+        is_elapsed = not table.zoned and np.abs(table.times_ns).max(initial=0) < 1e17
+        stamps = pa.array(table.times_ns, pa.timestamp("ns", "UTC" if table.zoned else None))
+        columns["time"] = pa.array(table.times_ns / NANOSECONDS) if is_elapsed else stamps
+    is_stale = np.zeros(len(table), bool)
+    is_stale[np.flatnonzero(result.stale) // len(channels)] = True
+    columns |= {
+        "score": pa.array(result.score, from_pandas=True),
+        "threshold": pa.array(result.threshold),
+        "label": pa.array(result.label),
+        "status": STATUSES.take(np.where(np.isnan(result.score), 2, is_stale)),
+        "drift": pa.array(result.drift.view(np.int8)),
+        "marked": pa.array(result.marked.view(np.int8)),
+    }
+    for rank, top in enumerate(_most_blamed(result.contribution), 1):
+        columns[f"top_channel_{rank}"] = names.take(top)
+    columns["stale"] = _named_sets(result.stale, is_stale, channels, as_cell)
+    columns["condition"] = pa.array(result.condition)
+    if machine is not None:
+        columns["machine"] = pa.repeat(as_cell(machine), len(table))
+    return columns
 
 
 def _mostly_alike(numbers: Singles) -> Column:
@@ -123,6 +159,12 @@ def _most_blamed(contribution: Singles) -> Iterator[Ints]:
         left[rows, top] = -1
 
 
+def refuse_parquet(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        if path.suffix.lower() in PARQUET_SUFFIXES:
+            raise InputError(f"Only scores can be written as Parquet. Give {path} another ending.")
+
+
 def write_table(
     file: IO[bytes], table: Table, *, by: tuple[str, str] | None = None, has_header: bool = True
 ) -> None:
@@ -137,6 +179,8 @@ def write_table(
         for name, values in zip(block.names, block.values.T, strict=True):
             cells = pa.array(values, from_pandas=True)
             words = table.states.get(name)
+            if stored_format(table.reading or {}, name).is_hex:  # or a model would read it as such
+                cells = pc.binary_join_element_wise(cells.cast(pa.string()), "0", ".")
             columns.append(
                 pa.array(map(text_cell, words)).take(cells.cast(pa.int64())) if words else cells
             )
@@ -185,11 +229,13 @@ def _write_rows(file: IO[bytes], columns: list[Column]) -> None:
     file.write(pc.binary_join(lines, "")[0].as_buffer())
 
 
-def _named_sets(flags: Flags, has_any: Flags, names: Sequence[str]) -> Column:
+def _named_sets(
+    flags: Flags, has_any: Flags, names: Sequence[str], as_cell: Callable[[str], str]
+) -> Column:
     rows, which = np.flatnonzero(has_any), np.zeros(len(flags), np.int64)
     sets, inverse = np.unique(flags[rows], axis=0, return_inverse=True)
     which[rows] = 1 + inverse.ravel()
-    return pa.array(["", *(text_cell("|".join(np.array(names)[chosen])) for chosen in sets)]).take(
+    return pa.array(["", *(as_cell("|".join(np.array(names)[chosen])) for chosen in sets)]).take(
         which
     )
 

@@ -38,7 +38,7 @@ def explaining_gpu_errors() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not re.search(r"CUDA|cuDNN|CUDNN|CUBLAS", str(error)):
+        if not re.search(r"CUDA|(?i:cu(dnn|blas|fft|solver|sparse|rand))", str(error)):
             raise
         is_memory = isinstance(error, torch.OutOfMemoryError)
         fix = "Free its memory, or lower --jobs" if is_memory else "Check nvidia-smi and the driver"
@@ -68,7 +68,9 @@ def reproducibly(seed: int, device: torch.device) -> Iterator[None]:
         for name, value in (("deterministic", True), ("benchmark", False)):
             undo.callback(setattr, torch.backends.cudnn, name, getattr(torch.backends.cudnn, name))
             setattr(torch.backends.cudnn, name, value)
-        torch.manual_seed(seed)
+        torch.default_generator.manual_seed(seed)  # `torch.manual_seed` would seed every GPU
+        if device.type == "cuda":
+            torch.cuda.manual_seed(seed)
         torch.set_num_threads(1)
         yield
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from calad_runtime.backends.engine import (
     import_tensorrt,
     new_logger,
 )
-from calad_runtime.backends.tensorrt import TensorRT
+from calad_runtime.backends.tensorrt import tested_engine
 from calad_runtime.errors import BackendError
 from calad_runtime.model.graph import Profile
 from calad_runtime.model.memory import buffer_bytes, needed_bytes
@@ -42,11 +41,13 @@ def compile_engine(onnx_file: Path, gpu: int = 0) -> Compiled:
 
     def compile_at(model: ModelFile) -> Compiled:
         cache = EngineCache(onnx_file, model, trt, cuda.gpu if cuda else "no GPU")
-        with cuda.chosen() if cuda else nullcontext():
-            plan = build_engine(trt, model, logger := new_logger(trt))
-        activation_bytes = logger.activation_bytes
         if cuda:
-            TensorRT(trt, cuda, plan, model, cache).close()
+            plan, backend = tested_engine(trt, cuda, model, cache)
+            activation_bytes = backend.activation_bytes
+            backend.close()
+        else:
+            plan = build_engine(trt, model, logger := new_logger(trt))
+            activation_bytes = logger.activation_bytes
         memory_bytes = (
             activation_bytes + len(plan) + buffer_bytes(model.spec, model.profile)
             if activation_bytes

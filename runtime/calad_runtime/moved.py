@@ -68,6 +68,7 @@ MOVED = {
         }.items()
     },
     "aliases": "moved",
+    "sources.units": "model.units",
     "backends.interface": "model.graph",
     "backends.memory": "model.memory",
     "cli": "cli.app",

@@ -66,7 +66,7 @@ def test_in_a_browser_an_alarm_leads_to_its_chart_and_once_accepted_its_like_sta
         assert page.locator("figure path").first.bounding_box()["height"] > 100
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
         page.get_by_label("Note").fill(HOSTILE)
-        page.get_by_label("Token").fill(TOKEN)
+        page.get_by_label("Token").first.fill(TOKEN)
         page.get_by_text("That was normal").click()
         assert page.inner_text("table >> nth=1").endswith(HOSTILE)
         page.get_by_role("link", name=HOSTILE).click()

@@ -17,6 +17,7 @@ from calad_runtime.backends.cuda import require_driver
 from calad_runtime.cli import shared as commands
 from calad_runtime.cli import speed, verify
 from calad_runtime.cli.app import main
+from calad_runtime.model.memory import needed_bytes
 from calad_runtime.model.onnx_file import read_model
 from support import ROOT, faulty_pump, outline, pump, shared
 
@@ -99,14 +100,30 @@ def test_an_engine_that_is_wrong_at_one_shape_is_never_used_or_kept(
 ):
     monkeypatch.setattr(verify, "read_model", lambda path: replace(read_model(path), profile=SMALL))
     trt._wrong_at_streams = streams
+    if streams != SMALL.streams:  # then the engine of one fixed shape is right
+        with pytest.warns(UserWarning, match="one fixed shape"), load(model):
+            assert trt._builds == 2
+        return
     with pytest.raises(BackendError, match="wrong results"):
         load(model)
     auto = load(model, "auto")
     assert auto.backend == "cpu" and "self-test" in auto.passed_over["tensorrt"]
-    assert not list(model.glob("*.engine")) and trt._builds == 1
+    assert not list(model.glob("*.engine")) and trt._builds == 2
     trt._wrong_at_streams = None
     main(["verify", str(model)])
     load(model).close()
+
+
+def test_an_engine_that_is_wrong_where_shapes_vary_gets_one_fixed_shape(trt, model, detector):
+    trt._wrong_if_varying = True
+    with pytest.warns(UserWarning, match="one fixed shape"):
+        load(model).close()
+    trt._shapes_run.clear()
+    with load(model) as gpu:
+        found = gpu.score(faulty_pump()).score
+    np.testing.assert_allclose(found, detector.score(faulty_pump()).score, atol=1e-3)
+    assert trt._builds == 2 and len(trt._shapes_run) == 1
+    assert trt._workspace_bytes == needed_bytes(detector.spec, SMALL)
 
 
 def test_out_of_memory_names_the_fix(trt, model):
@@ -299,9 +316,12 @@ def test_verify_finds_two_onnx_runtimes_and_an_old_driver(monkeypatch, tmp_path,
     )
 
 
-def test_the_chosen_gpu_serves_and_the_host_programs_stays_current(trt, model):
+def test_the_chosen_gpu_serves_and_the_host_programs_stays_current(trt, model, monkeypatch):
     cuda = trt._cuda
     cuda.gpus = 3
+    monkeypatch.setattr("calad_runtime.backends.cuda._driver", lambda: cuda)
+    Detector.load(model, "tensorrt", profile=SMALL, gpu=2).close()
+    assert cuda.opened_gpus == {2}
     cuda.cudaSetDevice(1)
     with (
         Detector.load(model, "tensorrt", profile=SMALL, gpu=2) as gpu,

@@ -18,13 +18,14 @@ from calad_runtime.sources.stamps import (
     ORDERS,
     STAMP,
     STAMP_PATTERN,
+    TO_CLOCK,
     days_of,
     offset_s_of,
     written_out,
 )
 
 NO_TIME = np.iinfo(np.int64).min
-TO_CLOCK, MOST_OFFSETS = r"(:\d\d)-(\d\d?:\d\d(?::\d\d)?) *$", 3
+MOST_OFFSETS = 3
 DAY_NS = 86_400 * NANOSECONDS
 
 
@@ -53,9 +54,14 @@ def looks_like_time(cell: str) -> bool:
     )
 
 
-def parse_stamps(column: Column) -> Stamps:
+def has_intervals(column: Column) -> bool:
+    """The end of 08:00-08:15 changes from row to row, and a zone's offset does not."""
     ends = (re.search(TO_CLOCK, str(cell)) for cell in column[:100].to_pylist())
-    if len({end[2] for end in ends if end}) > MOST_OFFSETS:  # 08:00-08:15 is no zone's offset
+    return len({end[2] for end in ends if end}) > MOST_OFFSETS
+
+
+def parse_stamps(column: Column, timezone: str | None = None) -> Stamps:
+    if has_intervals(column):
         column = pc.replace_substring_regex(column, TO_CLOCK, r"\1")
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         try:  # ISO 8601 throughout, which Arrow reads fastest. A failed cast is slow, so try one.
@@ -80,7 +86,7 @@ def parse_stamps(column: Column) -> Stamps:
     valid = (minute < 60) & (second <= 60) & (hour <= np.where(half == "", 24, 12))
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
     zones, which = words(field["zone"])
-    offset_s = np.array([offset_s_of(zone) for zone in zones], np.float64)[which]
+    offset_s = np.array([offset_s_of(zone, timezone) for zone in zones], np.float64)[which]
     zoned = np.array([zone != "" for zone in zones], bool)[which]
     valid &= np.isfinite(offset_s)
     clock_ns = (

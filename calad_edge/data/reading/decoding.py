@@ -46,7 +46,11 @@ class TextFile:
         )  # may end in mid-line
         if not self.start.strip():
             raise InputError("It is empty. Export it again.")
-        if re.search("[\x00-\x08]", self.start[:4096]):
+        lines = self.start[:4096].split("\n")  # a logger may pad a title's field with zero bytes
+        if (
+            re.search("[\x01-\x08]", self.start[:4096])
+            or sum("\0" in own for own in lines) > len(lines) / 10
+        ):
             raise InputError(
                 "It holds control bytes, so it is damaged, or no text and no format that "
                 "calad-edge reads. Save it as CSV or Parquet."

@@ -8,23 +8,28 @@ import operator
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import pyarrow as pa
 import pyarrow.csv
 
 from calad_edge.data.reading.decoding import TextFile
-from calad_edge.data.reading.grid import Block, Grid, from_rows
+from calad_edge.data.reading.grid import Block, Grid, LayoutError, from_rows
 from calad_edge.data.reading.header import find_header, kind_of
 from calad_edge.data.reading.options import ReadOptions
 from calad_runtime.errors import InputError
-from calad_runtime.sources.stamps import SPACED_CELL
+from calad_runtime.sources.stamps import DATE, DAY_LINE, ROW_CLOCK, SPACED_CELL, DayLines
 
 SAMPLE_LINES = 300
+END_LINE = r"(?i)\W*end( of\b.*)?\W*$"
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "spaces"}
 
 
 def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
-    lines = text.head.split("\n", SAMPLE_LINES)[:SAMPLE_LINES]
+    count = SAMPLE_LINES + int(options.first_row or 0)
+    lines = text.head.replace("\0", "").split("\n", count)[:count]
+    if has_day_lines := _has_day_lines(lines):
+        lines = list(map(DayLines().dated, lines))
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if declared:
         lines[0] = ""
@@ -35,18 +40,24 @@ def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
         line_after.append(line)
     ends = [i + 1 for i, row in enumerate(rows) if row[:1] == ["***End_of_Header***"]][:2]
     preamble = rows[: ends[-1]] if ends else []
-    header = find_header([[] for _ in preamble] + rows[len(preamble) :])
+    header = find_header([[] for _ in preamble] + rows[len(preamble) :], options)
     width = len(header.names)
 
     def blocks(wanted: Sequence[int]) -> Iterator[Block]:
         skipped = line = line_after[header.first_row]
-        pieces = text.blocks()
+        pieces, days = text.blocks(), DayLines()
+        if has_day_lines:
+            pieces = ("\n".join(map(days.dated, own.split("\n"))) for own in pieces)
         block: str | None = next(pieces).split("\n", skipped)[-1]
         while block is not None:
             if (following := next(pieces, None)) is None:  # bare separators below the data
                 block = block[
                     : block.find("\n", len(block.rstrip(f"{separator}\n \x1a"))) + 1 or None
                 ]
+            if following is None and re.match(
+                END_LINE, (parts := block.rstrip().rpartition("\n"))[2]
+            ):
+                block = parts[0]
             if block.strip():
                 yield _cells(block, separator, width, wanted, line)
             line += block.count("\n")
@@ -56,9 +67,19 @@ def delimited_grid(text: TextFile, options: ReadOptions) -> Grid:
         names=header.names, units=header.units, blocks=blocks,
         decimal="," if separator == ";" else None,
         notes=[f"Separator: {SEPARATORS.get(separator, separator)}.", *header.notes],
-        settings={"separator": separator, "encoding": text.encoding},
+        settings={"separator": separator, "encoding": text.encoding, **header.settings,
+                  "day_lines": has_day_lines},
     )  # fmt: skip
     return _with_labview_clock(grid, preamble) if preamble else grid
+
+
+def _has_day_lines(lines: list[str]) -> bool:
+    """A date's line, with rows right below it that start with a clock time and have no date."""
+    filled = [line for line in lines if line.strip()]
+    return any(
+        DAY_LINE.match(line) and ROW_CLOCK.match(row) and not re.search(DATE, row)
+        for line, row in pairwise(filled)
+    )
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -75,10 +96,11 @@ def _find_separator(lines: list[str]) -> str:
         return kinds.count("number") + kinds.count("time"), -kinds.count("text")
 
     found = max(filter(splits, "\t;|,"), key=values_found, default=",")
-    spaced = (
-        found == "," and splits(" ") and all(map(operator.ge, values_found(" "), values_found(",")))
+    is_better = all(map(operator.ge, values_found(" "), values_found(","))) or (
+        not splits(",") and values_found(" ")[0] > 2 * values_found(",")[0]
     )
-    return " " if spaced and values_found(" ") != values_found(",") else found
+    spaced = found == "," and splits(" ") and is_better and values_found(" ") != values_found(",")
+    return " " if spaced else found
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
@@ -125,10 +147,11 @@ def _cells(
     rows, before = [], 0
     for row, line in _rows(block, separator):
         if any(row[width:]):
-            raise InputError(
+            raise LayoutError(
                 f"Line {lines_before + line} has {len(row)} cells, and the table has {width} "
-                "columns. "
-                "Mend that line; or, if a decimal comma is taken for a separator, give --separator."
+                "columns. Mend that line; or, if a decimal comma is taken for a separator, give "
+                "--separator.",
+                line=lines_before + line,
             )
         if line > before + 1 and any(
             cell.count(separator) >= max(1, width - 1) and "\n" in cell for cell in row

@@ -12,10 +12,19 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from calad_runtime.arrays import Flags
+from calad_runtime.errors import InputError
 
 Column = Any  # a pyarrow array
 Block = dict[int, Column]  # some rows, by column number
 BLOCK_CELLS = 1_000_000
+
+
+class LayoutError(InputError):
+    """The table may start elsewhere than we think. The message then shows the file's lines."""
+
+    def __init__(self, message: str, *, line: int | None = None, cell: str = "") -> None:
+        super().__init__(message)
+        self.line, self.cell = line, cell
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +36,8 @@ class Grid:
     start: str | None = None  # the time from which a column of elapsed seconds counts
     step_s: float | None = None  # the rows' interval, if the file gives it in place of times
     parts: Sequence[Grid] = ()  # tables with clocks of their own, in place of the columns
-    settings: dict[str, str] = field(default_factory=dict)  # the options that would read it
+    parts_share_names: bool = False  # then a name in two of them is one channel
+    settings: dict[str, Any] = field(default_factory=dict)  # the options that would read it
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

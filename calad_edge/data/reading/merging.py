@@ -73,14 +73,15 @@ def about_overruled(overruled: int, rows: int) -> list[str]:
     )
 
 
-def join_clocks(parts: Sequence[Table], source: str) -> Table:
-    """Columns of one file that each came with a time column."""
+def join_clocks(parts: Sequence[Table], source: str, *, share_names: bool = False) -> Table:
+    """Columns or sheets of one file that each came with a time column."""
     if not all(part.named for part in parts):
         numbers = itertools.count(1)
         parts = [
             replace(p, names=tuple(f"channel_{next(numbers)}" for _ in p.names)) for p in parts
         ]
-    names = iter(told_apart([name for part in parts for name in part.names]))
+    given = [name for part in parts for name in part.names]
+    names = iter(given if share_names else told_apart(given))
     renamings = [{name: next(names) for name in part.names} for part in parts]
     parts = [
         replace(p, names=tuple(new.values()), states={new[n]: own for n, own in p.states.items()})
@@ -166,4 +167,12 @@ def join(tables: Sequence[Table], source: str) -> Table:
         ]
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    return replace(joined, source=source, warnings=tuple(warnings))
+    units = {name: unit for table in reversed(tables) for name, unit in table.units.items()}
+    reading = dict(joined.reading or {})
+    for key in ("units", "columns"):
+        each = [(table.reading or {}).get(key, {}) for table in reversed(tables)]
+        reading[key] = {name: own for part in each for name, own in part.items()}
+    reading = {key: value for key, value in reading.items() if value}
+    return replace(
+        joined, source=source, warnings=tuple(warnings), units=units, reading=reading or None
+    )

@@ -6,9 +6,11 @@ import codecs
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from calad_runtime.errors import InputError
+from calad_runtime.model.cells import CellFormat, stored_format
 from calad_runtime.model.spec import Spec
 
 UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
@@ -30,8 +32,14 @@ class ReadOptions:
     missing: Sequence[str | float] = ()  # error codes; "none" also stops the search for others
     bad_status: Sequence[str] = ()  # statuses that blank their value, besides the known ones
     by: str | None = None  # the column that names each row's machine
+    header_rows: str | None = None  # such as "2,3", counted from 1; "none": there are no names
+    column_names: str | None = None  # of all columns, between commas
+    first_row: str | int | None = None  # of the data, counted from 1
+    time_format: str | None = None  # as for strptime
+    sheets: str | None = None  # to join, between commas; or "all"
     usual_date_order: str | None = None  # the model's, for dates that do not settle it
     units: Mapping[str, str] | None = None  # the model's, for cells that name theirs
+    usual: Mapping[str, Any] | None = None  # how the model's data was read
 
     def __post_init__(self) -> None:
         choices = {
@@ -59,6 +67,12 @@ class ReadOptions:
             len(self.separator.encode()) != 1 or self.separator in '"\r\n'
         ):
             raise InputError("--separator must be one character, or the word tab or space.")
+        if not re.fullmatch(r"none|[1-9]\d*(, ?[1-9]\d*)*", self.header_rows or "none"):
+            raise InputError("--header-rows takes row numbers from 1, as in 2 or 2,3; or none.")
+        if not re.fullmatch(r"[1-9]\d*", str(1 if self.first_row is None else self.first_row)):
+            raise InputError("--first-row takes the number of the first row of data, from 1.")
+        if self.time_format is not None and "%" not in self.time_format:
+            raise InputError("--time-format takes a pattern such as '%d.%m.%Y %H:%M'.")
         try:
             ZoneInfo(self.timezone or "UTC")
         except (KeyError, ValueError, OSError):
@@ -72,6 +86,14 @@ class ReadOptions:
                 f"There is no encoding {self.encoding!r}. Give one like cp1252."
             ) from None
 
+    def usual_formats(self, separator: str | None) -> dict[str, CellFormat]:
+        """The model's decimal marks hold only for a table that is separated as its own was."""
+        usual = self.usual or {}
+        formats = {name: stored_format(usual, name) for name in self.keep}
+        if separator == usual.get("separator"):
+            return formats
+        return {name: replace(own, decimal="") for name, own in formats.items()}
+
     @property
     def codes(self) -> tuple[float, ...]:
         return tuple(float(code) for code in self.missing if code != "none")
@@ -79,7 +101,9 @@ class ReadOptions:
 
 def as_trained(reading: ReadOptions, spec: Spec) -> ReadOptions:
     """What the model was trained on is a channel, whatever it looks like; and times are as then."""
-    stored = spec.reading or {}
+    stored = dict(spec.reading or {})
+    states = {own.name: {"states": own.states} for own in spec.channels if own.states}
+    stored["columns"] = {**stored.get("columns", {}), **states}
     return replace(
         reading,
         keep=(*reading.keep, *spec.names),
@@ -87,4 +111,5 @@ def as_trained(reading: ReadOptions, spec: Spec) -> ReadOptions:
         usual_date_order=stored.get("date_order"),
         bad_status=reading.bad_status or stored.get("bad_status", ()),
         units=stored.get("units"),
+        usual=stored,
     )

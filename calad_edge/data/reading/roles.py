@@ -43,13 +43,17 @@ COUNTER_NAME = re.compile(
     r"|#|unnamed: ?\d+|index|idx|id|row([ _]?(id|no|number))?|record|no\.?|nr\.?"
     r"|sample|scan|seq(uence)?"
 )
-ABOUT_NAME = re.compile(r"target|packet|comments?|notes?|remarks?|description|units?|result|table")
+ABOUT_NAME = re.compile(
+    r"target|packet|comments?|notes?|remarks?|description|units?|result|table|trend flags"
+)
 TAG_NAME = re.compile(
     r"_?(var|tag|item|point|channel|sensor|signal|parameter|variable|metric|field"
-    r"|name|path|key)[ _]?(name|path|id)?"
+    r"|name|path|key|fqn)[ _]?(name|path|id)?"
 )
 VALUE_NAME = re.compile(r"_?(var|tag|item|float|eng)?[ _]?(value|val|reading|wert)")
-QUALITY_NAME = re.compile(r"(quality|validity|valid|status)([ _]?(code|flag))?|q")
+QUALITY_NAME = re.compile(
+    r"(opc[ _]?|data[ _]?)?(quality|validity|valid|status)([ _]?(code|flag))?|q"
+)
 OWNED_QUALITY = re.compile(r"(.+?)[ _.:]+(quality|validity)")
 NORMAL_WORDS = {
     "",
@@ -65,7 +69,8 @@ NORMAL_WORDS = {
     "n",
 }
 GUARD = re.compile(r"^'(?=[-=+@])")  # what keeps a spreadsheet from taking a name for a formula
-LEAST_COUNTED_ROWS = 20
+TIME_WORDS = {"time", "timestamp", "stamp", "date", "clock", "epoch", "unix", "utc", "ts", "at"}
+LEAST_COUNTED_ROWS, MOST_EPOCH_COLUMNS = 20, 60
 
 
 @dataclass(kw_only=True)
@@ -101,6 +106,7 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
         return roles
 
     left_out: dict[str, list[str]] = {}
+    of_rows = None
     for i in rest:
         owner = OWNED_QUALITY.fullmatch(names[i])
         if i == roles.label:
@@ -115,6 +121,8 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
             why = "it holds times"
         elif owner and owner[1] in names and _holds_flags(names[i], sample[i], options):
             roles.quality[names.index(owner[1])], why = i, "it holds quality flags"
+        elif _flags_its_row(names[i], sample[i], options):
+            of_rows, why = i, "it holds quality flags"
         elif _is_counter(sample[i], names[i], has_header=any(names), is_first=i == 0):
             why = "it counts rows"
         else:
@@ -135,6 +143,8 @@ def find_roles(grid: Grid, sample: Block, options: ReadOptions) -> Roles:
                 GUARD.sub("", " ".join(grid.names[i].split()))
                 or f"channel_{len(roles.channels) + 1}"
             )
+    if of_rows is not None:
+        roles.quality = dict.fromkeys(roles.channels, of_rows) | roles.quality
     roles.warnings = [
         f"Not a channel, as {why} (see --keep): {', '.join(found)}."
         for why, found in left_out.items()
@@ -185,6 +195,8 @@ def _time_columns(
         is_none = plain(options.time_column) == "none"
         return {} if is_none else {"time": named_column(grid, options.time_column, "--time-column")}
     named = [i for i in free if TIME_NAME.fullmatch(plain(grid.names[i]))]
+    if options.time_format:
+        return {"time": [*named, *dated, 0][0]}
     cells = {i: typical_cell(sample[i]) for i in sorted({*dated, *named})}
     clocks = [
         i
@@ -216,15 +228,31 @@ def _time_columns(
         values = as_numbers(sample[i])
         steps = np.diff(values[np.isfinite(values)])
         runs_one_way = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
-        is_epoch = runs_one_way and any(
-            9e8 < np.nanmedian(values) / unit < 4e9 for unit in (1, 1e3, 1e6, 1e9)
-        )
+        is_epoch = runs_one_way and _is_epoch(values)
         says_so = re.search("time|date|stamp", plain(grid.names[i])) and sample[i].null_count < len(
             sample[i]
         )
         if is_epoch or says_so or (runs_one_way and i in named and (i == 0 or steps.all())):
             return {"time": i}
+    for i in free[:MOST_EPOCH_COLUMNS]:  # under any name, unless it could be a meter's total
+        values = as_numbers(sample[i][:2000])
+        steps = np.diff(np.unique(values)) if _is_epoch(values) else np.zeros(0)
+        is_even = len(steps) > 2 and np.isclose(steps, np.median(steps), rtol=0.01).mean() > 0.8
+        is_sorted = (
+            max((np.diff(values) >= 0).mean(), (np.diff(values) <= 0).mean()) > 0.9
+            if len(steps)
+            else False
+        )
+        if is_sorted and (is_even or _words_of(grid.names[i]) & TIME_WORDS):
+            return {"time": i}
     return {}
+
+
+def _is_epoch(values: Floats) -> bool:
+    known = values[np.isfinite(values)]
+    return len(known) > 0 and any(
+        9e8 < np.median(known) / unit < 4e9 for unit in (1, 1e3, 1e6, 1e9)
+    )
 
 
 def _repeats_a_day(sample: Block, cells: dict[int, str], clock: int) -> bool:
@@ -353,6 +381,15 @@ def _holds_flags(name: str, column: Column, options: ReadOptions) -> bool:
         return True
     is_known = "valid" in name or any(map(statuses.is_bad, found))
     return len(found) <= MOST_CODES and is_known and _is_discrete(column)
+
+
+def _flags_its_row(name: str, column: Column, options: ReadOptions) -> bool:
+    """One column for all values. A machine's own status, such as RUN or OK, stays a channel."""
+    if not QUALITY_NAME.fullmatch(name):
+        return False
+    found = {plain(word) for word in words(column)[0]}
+    is_named = bool(found & {plain(own) for own in options.bad_status})
+    return is_named or bool(found & {"{ok}", "good"})
 
 
 def good_quality(column: Column, name: str, statuses: Statuses | None = None) -> Flags:

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -27,14 +28,12 @@ from calad_edge.data.reading.grid import (
     BLOCK_CELLS,
     Block,
     Grid,
-    cell_text,
-    from_rows,
-    in_memory,
+    LayoutError,
     simplified,
 )
-from calad_edge.data.reading.header import find_header
 from calad_edge.data.reading.json_tables import STARTS_AS_JSON, json_grid
 from calad_edge.data.reading.options import ReadOptions
+from calad_edge.data.reading.workbooks import workbook_grid
 from calad_runtime.errors import InputError
 from calad_runtime.model.limits import (
     MOST_CHANNELS,
@@ -73,6 +72,7 @@ UNREAD = {
     rb".{257}ustar": "a tar archive",
     rb"(\xef\xbb\xbf)?\s*<(\?xml|!DOCTYPE|html)": "XML or HTML",
 }
+SHOWN_LINES = 5
 MOST_COLUMNS = 2 * MOST_CHANNELS + 16  # room for a quality column beside each channel
 
 
@@ -100,6 +100,8 @@ def explained(source: str) -> Iterator[None]:
     """Name the source in every error, and turn the parsers' own errors into ours."""
     try:
         yield
+    except LayoutError as error:
+        raise InputError(f"{source}: {error}{_lines_around(Path(source), error)}") from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except (
@@ -113,6 +115,22 @@ def explained(source: str) -> Iterator[None]:
         raise InputError(
             f"{source} is damaged or cut short ({str(error)[:200]}). Export it again."
         ) from error
+
+
+def _lines_around(path: Path, error: LayoutError) -> str:
+    """Of a text file: the lines at which reading went wrong, and the ways out."""
+    hint = "\nIf the table starts elsewhere, see --header-rows, --first-row and --column-names."
+    try:
+        blocks = TextFile(path, None).blocks()
+        lines = (line for block in blocks for line in block.removesuffix("\n").split("\n"))
+        shown: deque[str] = deque(maxlen=SHOWN_LINES)
+        for number, line in enumerate(lines, 1):
+            shown.append(f"\n{number:>6} | {line[:110]}")
+            if (error.cell in line) if error.cell else number == (error.line or SHOWN_LINES):
+                break
+    except (InputError, OSError):
+        return hint
+    return "".join(shown) + hint
 
 
 def name_of(source: Any) -> str:
@@ -150,9 +168,9 @@ def _file_grid(path: Path, options: ReadOptions) -> Grid:
             path.stat().st_size,
             MOST_UNPACKED_BYTES if is_npz else MOST_WORKBOOK_BYTES,
         )
-        return npz_grid(path, options) if is_npz else _workbook_grid(path, options)
+        return npz_grid(path, options) if is_npz else workbook_grid(path, options)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        return _workbook_grid(path, options)
+        return workbook_grid(path, options)
     for pattern, kind in CONTAINERS.items():
         if re.match(pattern, start, re.DOTALL):
             return container_grid(path, kind, options)
@@ -217,36 +235,3 @@ def _parquet_grid(path: Path) -> Grid:
         blocks=blocks,
         notes=["Format: Parquet."],
     )
-
-
-def _workbook_grid(path: Path, options: ReadOptions) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        with path.open("rb") as file:
-            book = CalamineWorkbook.from_filelike(file)
-        sheets = {
-            name: book.get_sheet_by_name(name)
-            for name in book.sheet_names
-            if options.sheet in (None, name)
-        }
-    except CalamineError as error:
-        raise InputError(
-            f"It is no readable workbook ({error}). If it is an archive, unpack it."
-        ) from error
-    tallest = max((sheet.height for sheet in sheets.values()), default=0)
-    filled = [name for name, sheet in sheets.items() if sheet.height > tallest / 4]  # not a cover
-    if len(filled) != 1:
-        raise InputError(
-            f"Choose the sheet that has the data with --sheet: {', '.join(book.sheet_names)}."
-        )
-    _check_width(sheets[filled[0]].width)
-    rows = [[cell_text(cell) for cell in row] for row in sheets[filled[0]].iter_rows()]
-    while rows and not any(rows[-1]):
-        rows.pop()
-    header = find_header(rows[:300])
-    body = rows[header.first_row :]
-    names = header.names + [""] * (max(map(len, body)) - len(header.names))
-    notes = [f"Format: workbook, sheet {filled[0]!r}.", *header.notes]
-    blocks = in_memory(from_rows(body, len(names)))
-    return Grid(names=names, units=header.units, blocks=blocks, notes=notes)

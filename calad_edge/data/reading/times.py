@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from calad_edge.data.reading.dates import (
     DAY_NS,
     NO_TIME,
     Stamps,
+    has_intervals,
     is_dotted_clock,
     looks_like_time,
     parse_stamps,
@@ -22,14 +24,14 @@ from calad_edge.data.reading.dates import (
     with_colons,
 )
 from calad_edge.data.reading.evenness import flaws_of, is_clearly_better
-from calad_edge.data.reading.grid import Column, is_text
+from calad_edge.data.reading.grid import Column, LayoutError, is_text
 from calad_edge.data.reading.numbers import Numbers
 from calad_edge.data.reading.options import UNIT_NS, ReadOptions
 from calad_edge.data.table import NANOSECONDS
 from calad_runtime.arrays import Ints
 from calad_runtime.errors import InputError
 from calad_runtime.model.spec import plain
-from calad_runtime.sources.stamps import ORDERS
+from calad_runtime.sources.stamps import ORDERS, STAMP_PATTERN, offset_s_of
 
 EXCEL_DAY_OF_1970 = 25_569
 DIGIT_FORMS = {
@@ -42,25 +44,51 @@ DIGIT_FORMS = {
     17: ("%Y%m%d%H%M%S%f",),
 }
 HOUR_NS = UNIT_NS["h"]
-UNIT_WORDS = {
-    "sec": "s",
-    "secs": "s",
-    "seconds": "s",
-    "minutes": "min",
-    "hours": "h",
-    "µs": "us",
-    "μs": "us",
-}
+UNIT_WORDS = {"minutes": "min", "hours": "h", "µs": "us", "μs": "us"}
+UNIT_WORDS |= dict.fromkeys(("sec", "secs", "seconds"), "s")
 
 
 class Times(NamedTuple):
     values_ns: Ints  # NO_TIME where the cell is empty
     zoned: bool
     form: str
-    settings: dict[str, str] | None = None  # the options that would have said so
+    settings: dict[str, Any] | None = None  # the options that would have said so
 
 
 def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Times:
+    blocks = iter(blocks)
+    first = next(blocks)
+    blocks = chain([first], blocks)
+    usual = (options.usual or {}).get("time_format")
+    if usual and np.sum(_by_format(first, usual).isna()) > first.null_count:
+        usual = None  # it has been saved in another way
+    if layout := options.time_format or usual:
+        return _from_format(blocks, layout, name)
+    times = _from_cells(blocks, name, options)
+    is_interval = is_text(first) and has_intervals(first)
+    return times._replace(settings={**(times.settings or {}), "intervals": is_interval})
+
+
+def _by_format(column: Column, layout: str) -> pd.DatetimeIndex:
+    cells = pc.utf8_trim_whitespace(column.cast(pa.string())).to_numpy(zero_copy_only=False)
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(cells, format=layout, errors="coerce", utc=True))
+    except (ValueError, re.error) as error:
+        raise InputError(f"--time-format {layout!r} is no pattern of times: {error}.") from None
+
+
+def _from_format(blocks: Iterable[Column], layout: str, name: str) -> Times:
+    parts = []
+    for column in blocks:
+        times = _by_format(column, layout)
+        for row in np.flatnonzero(times.isna() & np.asarray(column.is_valid()))[:1]:
+            cell = str(column[int(row)])
+            raise LayoutError(f"{cell[:60]!r} in {name!r} does not fit {layout!r}.", cell=cell)
+        parts.append(times.tz_convert(None).as_unit("ns").to_numpy().astype(np.int64))
+    return Times(np.concatenate(parts), "%z" in layout, layout, {"time_format": layout})
+
+
+def _from_cells(blocks: Iterable[Column], name: str, options: ReadOptions) -> Times:
     stamps: list[Stamps] = []
     numbers, counted = Numbers(options.decimal, ","), []
     complaints: dict[str, str] = {}  # by the date order that the cell rules out
@@ -79,7 +107,9 @@ def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Tim
             )
             stamps.append(Stamps.plain(times, zoned=column.type.tz is not None))
         elif looks_like_time(example):
-            stamps.append(found := parse_stamps(column := column.cast(pa.string())))
+            stamps.append(
+                found := parse_stamps(column := column.cast(pa.string()), options.timezone)
+            )
             filled = np.asarray(pc.utf8_length(pc.utf8_trim_whitespace(column)).fill_null(0)) > 0
             for order, times in _readings(found).items():
                 for row in np.flatnonzero(filled & (times == NO_TIME))[:1]:
@@ -97,9 +127,16 @@ def read_times(blocks: Iterable[Column], name: str, options: ReadOptions) -> Tim
 
 
 def _unreadable(cell: str, name: str) -> InputError:
-    return InputError(
-        f"{cell[:60]!r} in column {name!r} is no time that we can read. Mend it, write times as "
-        "2024-03-14 08:00:00, or choose another column with --time-column."
+    found = STAMP_PATTERN.match(cell.strip())
+    if found and found["zone"] and np.isnan(offset_s_of(found["zone"])):
+        return InputError(
+            f"The zone in {cell[:60]!r} has several meanings, or is unknown. Say which is meant, "
+            "as in --timezone America/Chicago."
+        )
+    return LayoutError(
+        f"{cell[:60]!r} in column {name!r} is no time that we can read. Mend it, give "
+        "--time-format, or choose another column with --time-column.",
+        cell=cell,
     )
 
 

@@ -87,14 +87,12 @@ class Cuda:
     @contextmanager
     def chosen(self) -> Iterator[None]:
         """Each thread has a current GPU, and the host program's may be another."""
-        if (before := self.call("cudaGetDevice")) == self._number:
+        if self.call("cudaGetDevice") == self._number:
             yield
             return
-        self.call("cudaSetDevice", self._number)
-        try:
+        with keeping_context():  # setting the former GPU again would open it, used or not
+            self.call("cudaSetDevice", self._number)
             yield
-        finally:
-            self.call("cudaSetDevice", before)
 
     def call(self, function: str, *arguments: Any) -> Any:
         try:

@@ -16,6 +16,7 @@ from calad_runtime.backends.cuda import LACKS_MEMORY, OUT_OF_MEMORY, Cuda
 from calad_runtime.errors import BackendError, GpuMemoryError
 from calad_runtime.model.files import write_bytes
 from calad_runtime.model.graph import INPUT
+from calad_runtime.model.memory import needed_bytes
 from calad_runtime.model.onnx_file import ModelFile
 
 INSTALL = (
@@ -24,7 +25,7 @@ INSTALL = (
     "On a Jetson, use the one that JetPack brings: python3 -m venv --system-site-packages"
 )
 
-RECIPE = 2  # of `build_engine`; a change makes the cached engines stale
+RECIPE = 3  # of `build_engine`; a change makes the cached engines stale
 CREATE_CONTEXT = "create a context"  # which is when it reserves its memory
 _LOGGER_LOCK = threading.Lock()
 RTX_CAPABILITIES = {(8, 0), (8, 6), (8, 9), (12, 0), (12, 1)}  # that its default engine serves
@@ -90,7 +91,10 @@ def demand(result: Any, what: str, logger: Any) -> Any:
     return result
 
 
-def build_engine(trt: Any, model: ModelFile, logger: Any = None) -> bytes:
+def build_engine(
+    trt: Any, model: ModelFile, logger: Any = None, *, is_fixed: bool = False
+) -> bytes:
+    """With `is_fixed`, it takes only the profile's largest shape."""
     logger = logger or new_logger(trt)
     try:
         builder = trt.Builder(logger)
@@ -108,10 +112,13 @@ def build_engine(trt: Any, model: ModelFile, logger: Any = None) -> bytes:
         )
     config = builder.create_builder_config()
     config.clear_flag(trt.BuilderFlag.TF32)
+    workspace_bytes = needed_bytes(model.spec, model.profile)
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace_bytes)
     window, channels = model.spec.window, len(model.spec.channels)
     largest = (model.profile.streams, window + model.profile.windows - 1, channels)
     profile = builder.create_optimization_profile()
-    profile.set_shape(INPUT, (1, window, channels), largest, largest)  # tuned for batches
+    smallest = largest if is_fixed else (1, window, channels)
+    profile.set_shape(INPUT, smallest, largest, largest)  # tuned for batches
     demand(config.add_optimization_profile(profile) >= 0, "use the profile", logger)
     return bytes(
         demand(builder.build_serialized_network(network, config), "build the engine", logger)

@@ -50,10 +50,8 @@ def open_tensorrt(model: ModelFile, path: Path | None, gpu: int = 0) -> TensorRT
             raise
         except BackendError:
             pass  # it is rebuilt below, where a lasting fault shows again
-    with cuda.chosen():
-        plan = build_engine(trt, model)
     try:
-        backend = TensorRT(trt, cuda, plan, model, cache)
+        plan, backend = tested_engine(trt, cuda, model, cache)
     except WrongResultsError as error:
         if cache:
             cache.refuse(str(error))
@@ -68,8 +66,32 @@ def open_tensorrt(model: ModelFile, path: Path | None, gpu: int = 0) -> TensorRT
     return backend
 
 
+def tested_engine(
+    trt: Any, cuda: Cuda, model: ModelFile, cache: EngineCache | None
+) -> tuple[bytes, TensorRT]:
+    """TensorRT 10.3 can be wrong for transformers whose shapes vary. One fixed shape comes next."""
+
+    def built(*, is_fixed: bool) -> tuple[bytes, TensorRT]:
+        with cuda.chosen():
+            plan = build_engine(trt, model, logger := new_logger(trt), is_fixed=is_fixed)
+        activation_bytes, backend = logger.activation_bytes, TensorRT(trt, cuda, plan, model, cache)
+        backend.activation_bytes = activation_bytes
+        return plan, backend
+
+    with suppress(WrongResultsError):
+        return built(is_fixed=False)
+    found = built(is_fixed=True)
+    warnings.warn(
+        f"TensorRT {trt.__version__} gave wrong results for shapes that vary, so its engine has "
+        "one fixed shape, and small calls are slow. A newer TensorRT may mend that.",
+        stacklevel=2,
+    )
+    return found
+
+
 class TensorRT:
     name = "tensorrt"
+    activation_bytes = 0  # as its builder reported them
 
     def __init__(
         self, trt: Any, cuda: Cuda, plan: bytes, model: ModelFile, cache: EngineCache | None = None
@@ -153,6 +175,9 @@ class TensorRT:
         names = [engine.get_tensor_name(i) for i in range(engine.num_io_tensors)]
         if {name: trt.nptype(engine.get_tensor_dtype(name)) for name in names} != DTYPES:
             raise BackendError("The engine's tensors are not the model's. Export the model again.")
+        smallest, _, largest = map(tuple, engine.get_tensor_profile_shape(INPUT, 0))
+        if smallest == largest:
+            self.fixed_sizes = [self.lane_streams], [self.profile.windows]
         settings = [self._rtx_settings(trt, engine)] if self._is_rtx else []
         objects.append(demand(engine.create_execution_context(*settings), CREATE_CONTEXT, logger))
 

@@ -8,21 +8,13 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from calad_runtime import __version__
-from calad_runtime.arrays import Floats
-from calad_runtime.cli import operating, watching
+from calad_runtime.cli import operating, scoring, watching
 from calad_runtime.cli import shared as commands
 from calad_runtime.cli.verify import examine, verify
 from calad_runtime.detector import Detector
 from calad_runtime.errors import InputError
 from calad_runtime.model.onnx_file import ONNX_FILE
-from calad_runtime.sources.interface import Message, Notice
-from calad_runtime.sources.lines import LineParser, read_lines
-from calad_runtime.sources.payloads import Payloads
-from calad_runtime.sources.rows import Rows
-from calad_runtime.sources.timeline import Row
 
 WATCH_HELP = "Score a live source, and write events as JSON Lines."
 VERIFY_HELP = "Check the installation, then each backend's results and speed."
@@ -34,6 +26,7 @@ def main(arguments: Sequence[str] | None = None, program: str = "calad-runtime")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary, declare, run in (
         ("watch", WATCH_HELP, watching.watch_options, watching.watch),
+        ("score", scoring.SCORE_HELP, scoring.score_options, scoring.score),
         ("verify", VERIFY_HELP, _verify_options, _verify),
         ("mark", "Mark a pattern as normal; list the marks, or undo one.", _mark_options, _mark),
         *operating.COMMANDS,
@@ -132,7 +125,7 @@ def _mark(given: argparse.Namespace) -> int:
     elif given.condition:
         raise InputError("--condition needs --state. In a recording, choose it with --event.")
     elif given.data:
-        values, times_s = _recording(given.data, detector)
+        values, times_s = scoring.as_arrays(list(scoring.rows_of(given.data, detector)), detector)
     elif given.start or given.rows or given.event is not None:
         raise InputError("Give the data to mark from: a recording, or --state.")
     else:
@@ -151,24 +144,3 @@ def _mark(given: argparse.Namespace) -> int:
     )
     print(commands.describe_mark(mark))
     return 0
-
-
-def _recording(path: Path, detector: Detector) -> tuple[Floats, Floats | None]:
-    parser = LineParser(Payloads(detector.channels, detector.spec.reading))
-    gatherer = Rows(detector, repeats_values=False)
-    rows: list[Row] = []
-    with path.open("rb") as file:
-        for number, item in enumerate(map(parser.parse, read_lines(file)), 1):
-            try:
-                if isinstance(item, Notice):
-                    raise ValueError(item.detail)
-                rows += gatherer.add(item) if isinstance(item, Message) else []
-            except ValueError as error:
-                raise InputError(
-                    f"Line {number} of {path} cannot be read: {error}. "
-                    "Mend it, or use `calad-edge mark`."
-                ) from error
-    rows += gatherer.take()
-    values = np.array([row.values for row in rows]).reshape(-1, len(detector.channels))
-    times_s = np.array([row.time_s for row in rows], np.float64)
-    return values, times_s if len(rows) and np.isfinite(times_s).all() else None

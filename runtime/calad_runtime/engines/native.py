@@ -58,7 +58,7 @@ class Compiled:
         for stream in range(streams):
             place, handle = (
                 address(self._memory) + stream * size_bytes,
-                byref(self._streams, 8 * stream),
+                byref(self._streams, ctypes.sizeof(c_void_p) * stream),
             )
             self._check(
                 self._library.calad_stream_open(

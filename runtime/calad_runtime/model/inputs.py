@@ -2,38 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping
 from datetime import datetime, timezone
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from calad_runtime.arrays import Floats
 from calad_runtime.errors import InputError
+from calad_runtime.model.cells import NO_VALUE as NO_VALUE
+from calad_runtime.model.cells import SWITCH_WORDS as SWITCH_WORDS
+from calad_runtime.model.cells import CellFormat
 from calad_runtime.model.spec import Channel, Spec, column_order, plain
 
 LATEST_S = 1e11  # a later time is one in milliseconds
-# What historians, loggers and spreadsheets write in place of a value, after `plain`.
-NO_VALUE = re.compile(
-    r"|-+|—|–|\?+|\*+|#.*|\[-\d+\].*|n/?a|n\.a\.|<na>|-?nan|nat|null|none|nil|missing|invalid|error|err"
-    r"|[+-]?inf(inity)?|bad|bad (input|data|total|value|quality)|i/o timeout|no (data"
-    r"|value|result|sample)"
-    r"|scan off|calc failed|comm fail|not connect(ed)?|pt created|intf shut|configure|arc off-line"
-    r"|(over|under) ?range|out of serv(ice)?"
-)
-# Words that have a number of their own, whichever of them a file shows first.
-SWITCH_WORDS = {
-    "off": 0.0,
-    "false": 0.0,
-    "no": 0.0,
-    "closed": 0.0,
-    "on": 1.0,
-    "true": 1.0,
-    "yes": 1.0,
-    "open": 1.0,
-}
 
 
 class Inputs:
@@ -109,19 +93,18 @@ class Inputs:
 
 
 def number(value: Any, channel: Channel) -> float:
-    """One cell. A state that training never saw gets the number after the known ones."""
+    """One value from a caller. A number stays as it is, also as the place of a state."""
     try:
-        return float(value)
+        if not (channel.states and isinstance(value, str)):
+            return float(value)
     except (TypeError, ValueError):
-        word = plain(value)
-    states = [plain(state) for state in channel.states]
-    if word not in states and NO_VALUE.fullmatch(word):
-        return math.nan
-    if states and isinstance(value, str):
-        return [*states, word].index(word)
-    if word in SWITCH_WORDS:
-        return SWITCH_WORDS[word]
-    raise ValueError(f"{str(value)[:40]!r} is not a number")
+        pass
+    return _format(channel.states if isinstance(value, str) else ()).value(value)
+
+
+@lru_cache(1024)
+def _format(states: tuple[str, ...]) -> CellFormat:
+    return CellFormat(states=states)
 
 
 def seconds(times: Any, rows: int) -> Floats:

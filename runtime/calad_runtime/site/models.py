@@ -42,7 +42,7 @@ class ModelOnDisk:
         # Its file, and not its folder, which is in between two models while one is trained.
         self.first = load_model(machine, self._file if self._stamp else None)
         self._names = set(map(plain, self.first.channels))
-        self.payloads = Payloads(self.first.spec.alone.names, self.first.spec.reading, machine.map)
+        self.payloads = Payloads.of(self.first.spec, machine.map)
 
     def renew(self) -> Detector | None:
         self._file = _file_of(self._machine)

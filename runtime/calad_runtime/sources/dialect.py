@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from calad_runtime.errors import InputError
+from calad_runtime.model.cells import CellFormat, marks_of, split_cell, stored_format
+from calad_runtime.model.units import with_unit
 from calad_runtime.sources.stamps import (
     ORDERS,
     STAMP_PATTERN,
+    TO_CLOCK,
     clock_of,
     date_of,
     days_of,
@@ -21,7 +24,6 @@ from calad_runtime.sources.stamps import (
     written_out,
 )
 from calad_runtime.sources.statuses import Statuses
-from calad_runtime.sources.units import LIMIT_SIGN, factor, with_unit
 
 UNIT_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 EXCEL_DAY_OF_1970 = 25_569
@@ -29,8 +31,16 @@ DIGIT_FORMS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 class Dialect:
-    def __init__(self, reading: Mapping[str, Any] | None) -> None:
-        self.reading = reading or {}
+    def __init__(
+        self,
+        reading: Mapping[str, Any] | None,
+        states: Mapping[str, tuple[str, ...]] | None = None,
+    ) -> None:
+        self.reading, self._states = reading or {}, states or {}
+        self._formats: dict[str, CellFormat] = {}
+        self._is_new: set[str] = set()  # channels that have shown no value yet
+        self.separator, self._comma_means = "", self.reading.get("decimal", ".")
+        self._has_intervals = self.reading.get("intervals", False)
         self._order = self.reading.get("date_order")
         self._latest_s = -math.inf
         self._statuses: dict[str, Statuses] = {}
@@ -48,13 +58,50 @@ class Dialect:
         self._statuses[name].see([quality])
         return not self._statuses[name].is_bad(quality)
 
+    def value(self, given: Any, channel: str) -> Any:
+        """A number; or the text of a state, or of what cannot be read."""
+        own = self._formats.get(channel) or self._first_format(channel)
+        if own.states:  # the stream numbers them
+            return str(given) if own.has_numerals and given is not None else given
+        if not isinstance(given, str) or not given:
+            return given
+        if channel in self._is_new or own.decimal != "." or "," in given:
+            own = self._formats[channel] = self._as_shown(own, given.strip(), channel)
+        if not own.decimal and "," in given:
+            own = replace(own, decimal=self._comma_means)
+        try:
+            return own.value(given)
+        except ValueError:
+            return given
+
+    def take_separator(self, separator: str) -> None:
+        """The stored decimal marks hold only for a table that is separated as the model's was."""
+        self.separator = separator
+        self._comma_means = self.reading.get("decimal", ".") if separator != "," else "."
+        self._formats.clear()
+
     def in_its_unit(self, given: Any, channel: str) -> Any:
         """1.01 kW is 1010, where training had the channel in W."""
-        wanted = self.reading.get("units", {}).get(channel)
-        found = wanted and with_unit(str(given))
-        if not found or math.isnan(scale := factor(found["unit"], wanted)):
-            return given
-        return scale * float(plain_number(found["number"], self.reading.get("decimal", ".")))
+        return self.value(given, channel) if with_unit(str(given)) else given
+
+    def _first_format(self, channel: str) -> CellFormat:
+        own = stored_format(self.reading, channel)
+        own = replace(own, states=self._states.get(channel, own.states))
+        is_as_trained = self.separator == self.reading.get("separator")
+        self._formats[channel] = own if is_as_trained else replace(own, decimal="")
+        self._is_new.add(channel)
+        return self._formats[channel]
+
+    def _as_shown(self, own: CellFormat, cell: str, channel: str) -> CellFormat:
+        """As in a file, what a column's cells prove outranks what the model has stored."""
+        digits, unit = split_cell(cell)
+        if not (marks := marks_of(digits)) or own.is_hex:
+            return own
+        if channel in self._is_new:
+            own = replace(own, unit=own.unit or unit)
+            self._is_new.remove(channel)
+        self._comma_means = "," if marks == "," else self._comma_means
+        return own if marks in (".,", own.decimal) else replace(own, decimal=marks)
 
     def time_s(self, given: Any) -> float:
         """Raises ValueError."""
@@ -64,7 +111,9 @@ class Dialect:
         if len(names := self.reading.get("time_parts", ())) == len(text.split()) > 1:
             parts = dict(zip(names, text.split(), strict=True))
             text = f"{parts.get('date') or date_of(parts)} {parts.get('clock') or clock_of(parts)}"
-        if re.fullmatch(r"-?\d+([.,]\d+)?(e\+?\d+)?", text):
+        if (layout := self.reading.get("time_format")) and (found := _by_layout(text, layout)):
+            time_s, is_zoned = found
+        elif re.fullmatch(r"-?\d+([.,]\d+)?(e\+?\d+)?", text):
             time_s, is_zoned = self._from_number(text)
         else:
             time_s, is_zoned = self._from_stamp(text)
@@ -75,13 +124,13 @@ class Dialect:
 
     def _from_number(self, text: str) -> tuple[float, bool]:
         number, unit = float(text.replace(",", ".")), self.reading.get("time_unit")
-        layout = self.reading.get("digits") or (
-            text[:2] in ("19", "20") and not unit and DIGIT_FORMS.get(len(text))
-        )
-        if layout and len(text) <= (digits := len(f"{datetime(2000, 1, 1):{layout}}")):
-            with suppress(ValueError):
-                found = datetime.strptime(text if "%f" in layout else text.zfill(digits), layout)
-                return found.replace(tzinfo=timezone.utc).timestamp(), False
+        may_be_date = text[:2] in ("19", "20") and not unit
+        layout = self.reading.get("digits") or DIGIT_FORMS.get(len(text) * may_be_date, "")
+        digits = len(f"{datetime(2000, 1, 1):{layout}}") if layout else 0
+        if len(text) <= digits and (
+            found := _by_layout(text if "%f" in layout else text.zfill(digits), layout)
+        ):
+            return found
         if unit == "excel" and number < 1e6:
             return round((number - EXCEL_DAY_OF_1970) * 86_400, 2), False
         if unit in UNIT_S and number < 9e8:
@@ -90,12 +139,12 @@ class Dialect:
         return number / per_second, True
 
     def _from_stamp(self, text: str) -> tuple[float, bool]:
+        if end := re.search(TO_CLOCK, text):  # an interval's end, if no zone has such an offset
+            self._has_intervals |= not re.fullmatch(r"(0\d|1[0-2]):[03]0", end[2])
+            text = text[: end.end(1)] if self._has_intervals else text
         found = STAMP_PATTERN.match(text := written_out(text))
-        if (
-            not found
-            or not (found["date"] or ":" in text)
-            or math.isnan(offset_s := offset_s_of(found["zone"] or ""))
-        ):
+        offset_s = offset_s_of((found and found["zone"]) or "", self.reading.get("timezone"))
+        if not found or not (found["date"] or ":" in text) or math.isnan(offset_s):
             raise ValueError(f"{text[:40]!r} is no time that we can read")
         hour, minute, second = (int(found[name] or 0) for name in ("hour", "minute", "second"))
         if found["half"]:
@@ -128,19 +177,15 @@ class Dialect:
         return second_s if first_s < self._latest_s else first_s
 
 
+def _by_layout(text: str, layout: str) -> tuple[float, bool] | None:
+    try:
+        found = datetime.strptime(text, layout)
+    except ValueError:
+        return None
+    return found.replace(tzinfo=found.tzinfo or timezone.utc).timestamp(), bool(found.tzinfo)
+
+
 def plain_number(cell: str, decimal: str) -> str:
     """A number without its thousands marks and its unit, with a decimal point; else the cell."""
-    if decimal == "." and cell.lstrip("-").replace(".", "", 1).isdecimal():
-        return cell
-    found = re.fullmatch(
-        rf"(?:{LIMIT_SIGN})?"
-        r"\(?([+\-−]?[\d.,'’ \u00a0\u202f]*\d)([eE][+-]?\d+)?(\)|-| ?[%°]\w?| [^\d\s]\S{0,7})?",
-        cell,
-    )
-    if not found:
-        return cell
-    digits = re.sub(r"['’ \u00a0\u202f]", "", found[1]).replace("−", "-")
-    other = "." if decimal == "," else ","
-    is_grouped = re.fullmatch(rf"[+-]?[1-9]\d?\d?([{other}]\d\d\d)+([{decimal}]\d*)?", digits)
-    digits = (digits.replace(other, "") if is_grouped else digits).replace(",", ".")
-    return "-" * (found[3] in (")", "-")) + digits + (found[2] or "")
+    digits, _ = split_cell(cell)
+    return f"{CellFormat(decimal=decimal).value(digits):.15g}" if marks_of(digits) else cell

@@ -15,11 +15,9 @@ from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import NO_VALUE
 from calad_runtime.model.limits import MOST_LINE_BYTES
 from calad_runtime.model.spec import column_order, plain, told_apart
-from calad_runtime.sources.dialect import plain_number
 from calad_runtime.sources.interface import Inbox, Message, Notice
 from calad_runtime.sources.payloads import NAME_KEYS, VALUE_KEYS, Payloads
-from calad_runtime.sources.stamps import SPACED_CELL
-from calad_runtime.sources.units import with_unit
+from calad_runtime.sources.stamps import SPACED_CELL, DayLines
 
 MOST_TITLE_LINES, MOST_UNIT_LINES = 50, 3
 DIGIT = re.compile(r"[-+(]?\d")
@@ -40,7 +38,8 @@ class LineParser:
 
     def __init__(self, channels: Sequence[str] | Payloads) -> None:
         self._payloads = channels if isinstance(channels, Payloads) else Payloads(channels)
-        self._separator, self._decimal = ",", "."
+        self._separator, self._days = ",", DayLines()
+        self._heading: list[list[str]] = []  # the latest lines that may have been names
         self._header: list[str] | None = None
         self.header_line = ""
         self._is_json = False
@@ -84,10 +83,17 @@ class LineParser:
             return line.decode("cp1252" if stored.startswith("utf") else stored, "replace")
 
     def _fields(self, text: str) -> dict[str, str] | None:
+        stored = self._payloads.dialect.reading
+        if stored.get("day_lines") and not (text := self._days.dated(text)):
+            return None
         cells = _cells(text, self._separator)
         may_be_header = self._header in (None, told_apart(cells)) or not any(
             map(DIGIT.match, cells)
         )
+        if may_be_header and self._takes_stored_names(text):
+            if stored["heading"]:
+                return None
+            cells, may_be_header = _cells(text, self._separator), False
         if (may_be_header and self._takes_as_header(text)) or self._header is None:
             return None
         has_words = may_be_header and not all(NO_VALUE.fullmatch(plain(own)) for own in cells)
@@ -96,21 +102,27 @@ class LineParser:
             return None
         if any(cells[len(self._header) :]):
             raise ValueError("a row has more cells than the header")
-        if (
-            self._separator != ","
-            and self._decimal != ","
-            and re.search(r"\d,(\d\d?|\d{4,})\b", text)
-        ):
-            self._decimal = ","
-        fields = dict(zip(self._header, itertools.chain(cells, itertools.repeat("")), strict=False))
-        return {name: self._number(name, cell) for name, cell in fields.items()}
+        return dict(zip(self._header, itertools.chain(cells, itertools.repeat("")), strict=False))
 
-    def _number(self, name: str, cell: str) -> str:
-        stored, channel = self._payloads.dialect.reading, self._payloads.channel_of(name)
-        is_value = channel or plain(name) in VALUE_KEYS or [name] == stored.get("long", [])[1:]
-        units = stored.get("units", {})
-        needs_unit = units and channel in (None, *units) and with_unit(cell)
-        return plain_number(cell, self._decimal) if is_value and not needs_unit else cell
+    def _takes_stored_names(self, text: str) -> bool:
+        """Names from several rows, or from --column-names, hold where the same rows come again."""
+        stored = self._payloads.dialect.reading
+        cells = _cells(text, separator := stored.get("separator", ","))
+        self._heading = [*self._heading, cells][-len(stored.get("heading") or [0]) :]
+        if "names" not in stored:
+            return False
+        if stored.get("heading"):
+            fits = bool(self._heading == stored["heading"])
+        else:
+            fits = self._header is None and len(cells) == len(stored["names"])
+        if fits:
+            self._take_header(stored["names"], separator, text)
+        return fits
+
+    def _take_header(self, names: list[str], separator: str, text: str) -> None:
+        self._header, self._separator, self.header_line = names, separator, text
+        self._unit_lines = MOST_UNIT_LINES
+        self._payloads.dialect.take_separator(separator)
 
     def _takes_as_header(self, text: str) -> bool:
         stored, sought = self._payloads.dialect.reading, list(self._payloads.sought.values())
@@ -137,15 +149,12 @@ class LineParser:
         if not is_long and len(found) < len(sought):
             if self._header is None:
                 self._titles.append(cells)
-                if found and len(cells) > 1:
+                if found and len(cells) > 1 and "names" not in stored:
                     column_order(sought, cells)
                 if len(self._titles) > MOST_TITLE_LINES:
                     self.check_header()
             return False
-        self._header, self._separator, self.header_line = cells, separator, text
-        self._unit_lines = MOST_UNIT_LINES
-        is_as_trained = separator == stored.get("separator") and "decimal" in stored
-        self._decimal = stored["decimal"] if is_as_trained else "."
+        self._take_header(cells, separator, text)
         return True
 
 

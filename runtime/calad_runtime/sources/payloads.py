@@ -37,6 +37,7 @@ class Payloads:
         mapping: Mapping[str, str] | None = None,
     ) -> None:
         self.mapping = dict(mapping or {})
+        self.dialect: Dialect
         self._take(channels, reading)
         if unknown := [
             name for name in self.mapping if plain(name) not in {*map(plain, channels), "time"}
@@ -46,9 +47,18 @@ class Payloads:
                 "flow=NAME_IN_THE_SOURCE."
             )
 
+    @classmethod
+    def of(cls, spec: Spec, mapping: Mapping[str, str] | None = None) -> Payloads:
+        payloads = cls(spec.alone.names, spec.reading, mapping)
+        payloads.adopt(spec)
+        return payloads
+
     def adopt(self, spec: Spec) -> None:
         """A new model has come."""
-        self._take(spec.names, spec.reading)
+        separator: str = self.dialect.separator
+        self._take(spec.alone.names, spec.reading)
+        self.dialect = Dialect(spec.reading, {own.name: own.states for own in spec.channels})
+        self.dialect.take_separator(separator)
 
     def _take(self, channels: Sequence[str], reading: Mapping[str, Any] | None) -> None:
         mapped = {plain(channel): name for channel, name in self.mapping.items()}
@@ -106,7 +116,7 @@ class Payloads:
             raise ValueError(f"{origin or 'a line'} holds no channel of the model; see --map")
         return [
             Message(
-                {name: self.dialect.in_its_unit(own.value, name) for name, own in found.items()},
+                {name: self.dialect.value(own.value, name) for name, own in found.items()},
                 None if time in (None, "") else self.dialect.time_s(time),
                 single=bool(origin) and len(found) == 1,
                 bookmark=bookmark,

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import lru_cache
+from zoneinfo import ZoneInfo
 
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
@@ -41,28 +42,52 @@ TIME_NAME = re.compile(
     r"|start|begin|end|[mnuµ]?s|sec(s|onds)?|min(utes)?|h(ours)?)[)\]]?)?"
 )
 # Between spaces, a quoted cell stays whole, and so does a date with its clock time.
-SPACED_CELL = re.compile(r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
+SPACED_CELL = re.compile(r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M\b)?|deg [CF]\b|\S+')
 CLOCK_PARTS = ("hour", "minute", "second")
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    "JST": 9,
-    "KST": 9,
-    "EST": -5,
-    "EDT": -4,
-    "MST": -7,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
-}
+# Abbreviations with one meaning. CST, IST, BST and their like have several, and need a zone.
+ZONES = (
+    "HST-10 AKST-9 PST-8 AKDT-8 MST-7 PDT-7 MDT-6 EST-5 EDT-4 BRT-3 ART-3 Z+0 UTC+0 GMT+0 WET+0 "
+    "CET+1 MEZ+1 WEST+1 WAT+1 CEST+2 MESZ+2 EET+2 SAST+2 CAT+2 EEST+3 MSK+3 EAT+3 TRT+3 PKT+5 "
+    "WIB+7 ICT+7 SGT+8 HKT+8 AWST+8 MYT+8 PHT+8 JST+9 KST+9 ACST+9.5 AEST+10 ACDT+10.5 AEDT+11 "
+    "NZST+12 NZDT+13"
+)
+ZONE_HOURS = {name: float(hours) for name, hours in re.findall(r"([A-Z]+)(\S+)", ZONES)}
+TO_CLOCK = r"(:\d\d)-(\d\d?:\d\d(?::\d\d)?) *$"  # as in 08:00-08:15, or a zone's offset
+DAY_LINE = re.compile(
+    rf"(?i)^\W*(?:(?:date|day|datum)\W*?(?P<layout>[dmy/.-]{{6,10}})?\W*(?P<digits>\d{{6}}(\d\d)?)"
+    rf"|(?:[a-z]+\b\W*){{0,3}}?(?P<date>{DATE}))\W*$"
+)
+ROW_CLOCK = re.compile(r"^ *(\d\d?):?(\d\d)(?::?(\d\d(?:\.\d+)?))?(?=[\s,;|])")
+
+
+class DayLines:
+    """Some loggers write the date on a line of its own, and only the clock time on each row."""
+
+    def __init__(self) -> None:
+        self.day = ""
+
+    def dated(self, line: str) -> str:
+        """A row with its date. A date's own line comes back empty."""
+        if clock := ROW_CLOCK.match(line):
+            stamp = f"{self.day} {clock[1]}:{clock[2]}:{clock[3] or '00'}"
+            return stamp + line[clock.end() :] if self.day else line
+        if not (found := DAY_LINE.match(line)):
+            return line
+        self.day = found["date"] or _from_digits(found["digits"], (found["layout"] or "").lower())
+        return ""
+
+
+def _from_digits(digits: str, layout: str) -> str:
+    """`layout` is the logger's own word, such as mmddyy."""
+    layout = re.sub(r"\W", "", layout) or "yyyymmdd" * (digits[:2] in ("19", "20"))
+    if len(layout) != len(digits) or set(layout) != set("ymd"):
+        return f"{digits[:2]}/{digits[2:4]}/{digits[4:]}"
+    parts = {
+        name: "".join(digit for digit, own in zip(digits, layout, strict=True) if own == name[0])
+        for name in ("year", "month", "day")
+    }
+    return date_of(parts)
 
 
 def written_out(cell: str) -> str:
@@ -113,7 +138,14 @@ def days_of(text: str, order: str) -> float:
     return (day - date(1970, 1, 1)).days if 1700 < day.year < 2250 else math.nan
 
 
-def offset_s_of(zone: str) -> float:
+@lru_cache(256)
+def offset_s_of(zone: str, timezone: str | None = None) -> float:
+    """`timezone` settles an abbreviation that we do not know, or that has several meanings."""
     if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
         return int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
-    return ZONE_HOURS.get(zone.upper() or "Z", math.nan) * 3600
+    if (name := zone.upper() or "Z") in ZONE_HOURS or not timezone:
+        return ZONE_HOURS.get(name, math.nan) * 3600
+    seasons = [datetime(date.today().year, month, 1, tzinfo=ZoneInfo(timezone)) for month in (1, 7)]
+    named = [own for own in seasons if own.tzname() == name]
+    offsets_s = {(own.utcoffset() or timedelta()).total_seconds() for own in named or seasons}
+    return offsets_s.pop() if len(offsets_s) == 1 else math.nan

@@ -12,6 +12,7 @@ BAD_WORD = re.compile(
     r"|missing|no[ _]?(data|value)|i/o timeout|scan off|out of serv(ice)?"
     r"|(comm(s|unication)?|sensor|device|calc)[ _]?(fail(ed|ure)?|error|loss|lost)"
 )
+BAD_FLAGS = {"down", "fault", "stale", "null", "disabled"}
 OPC_GOOD = range(192, 256)
 OPC_BAD = (*range(32), *range(64, 96))  # and uncertain
 OPC_UA_BAD = 2**30  # from here up, with uncertain
@@ -41,6 +42,9 @@ class Statuses:
         status = _known(given)
         if status in self._named_bad:
             return True
+        if isinstance(status, str) and status.startswith("{"):  # a building system's set of flags
+            flags = set(re.findall(r"\w+", status))
+            return bool(flags & (BAD_FLAGS | {str(own).strip("{ }") for own in self._named_bad}))
         if isinstance(status, str):
             is_about_data = self._name != "status"  # a status of False is a pump that is off
             if status in ("false", "no", "error"):

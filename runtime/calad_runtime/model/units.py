@@ -1,29 +1,18 @@
-"""Units and detection limits inside cells, which the workstation's reader and `watch` share."""
+"""Units and detection limits inside cells."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
+from functools import lru_cache
 
 LIMIT_SIGN = r"^(?:[<>]=?|[≤≥]) ?"  # such a cell counts as the limit itself
 WITH_ANY_UNIT = (
     r"^(?P<number>[+\-−]?[.,]?\d[\d.,'’ ]*?(?:[eE][+-]?\d+)?)"
     r"[ \xa0]?(?P<unit>[^\d\s.,:/+\-−'’()]\S{0,7})$"
 )
-PREFIXES = {
-    "": 0,
-    "n": -9,
-    "μ": -6,
-    "u": -6,
-    "m": -3,
-    "c": -2,
-    "h": 2,
-    "k": 3,
-    "K": 3,
-    "M": 6,
-    "G": 9,
-}
+PREFIXES = dict(zip(["", *"nμumchkKMG"], (0, -9, -6, -6, -3, -2, 2, 3, 3, 6, 9), strict=True))
 SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "min": 60, "h": 3600, "d": 86_400}
 
 
@@ -32,6 +21,7 @@ def with_unit(cell: str) -> re.Match[str] | None:
     return re.match(WITH_ANY_UNIT, re.sub(LIMIT_SIGN, "", cell))
 
 
+@lru_cache(256)
 def factor(unit: str, wanted: str) -> float:
     """From kW to W: 1000. NaN if they are not known to measure the same."""
     unit, wanted = (unicodedata.normalize("NFKC", own) for own in (unit, wanted))
