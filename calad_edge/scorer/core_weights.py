@@ -13,6 +13,8 @@ from calad_edge.scorer.features import PATTERN_KINDS
 from calad_edge.scorer.module import ChannelScorer, Scorer
 from calad_export.c_model import PANEL, Weights
 
+ACROSS_SHARE = 0.7  # of the lanes are monitored: then patterns are sought for all lanes at once
+
 
 def fits_core(scorer: Scorer) -> bool:
     return isinstance(scorer, ChannelScorer) and isinstance(scorer.network.encoder, Transformer)
@@ -37,6 +39,7 @@ def core_weights(scorer: Any, unread: int = 0) -> Weights:
         @ monitored_to_lanes
     )
     ceiling[2] += 1 - monitored_to_lanes.sum(0)  # a base in idle lanes too, so none divides by 0
+    is_across = scorer.is_thin and len(scorer.monitored) >= ACROSS_SHARE * to_lanes.shape[1]
     norms = layer.attention_norm, layer.feed_norm, encoder.norm
     sections = [
         scorer.centre @ to_lanes,
@@ -53,7 +56,7 @@ def core_weights(scorer: Any, unread: int = 0) -> Weights:
         *(_panels(_with_bias(own)) for own in (layer.feed[0], layer.feed[2], network.class_head)),
         _panels(_with_bias(network.reconstruction_head[0])),
         _panels((restore @ to_lanes).flatten(1)),
-        _bank(evidence.patterns.bank),
+        _bank(evidence.patterns.bank, monitored_to_lanes if is_across else None),
         forecasts,
         doubts,
         evidence.gain @ monitored_to_lanes,
@@ -64,6 +67,7 @@ def core_weights(scorer: Any, unread: int = 0) -> Weights:
         evidence.patterns.size,
         [own.detach().numpy() for own in sections],
         reads,
+        is_across,
     )
 
 
@@ -98,7 +102,10 @@ def _panels(matrix: Tensor) -> Tensor:
     return padded.reshape(*matrix.shape[:-1], -1, PANEL).transpose(-2, -3).flatten(-3)
 
 
-def _bank(bank: Tensor) -> Tensor:
-    """Without the zeros that the graph multiplies by."""
+def _bank(bank: Tensor, to_lanes: Tensor | None) -> Tensor:
+    """Without the zeros that the graph multiplies by. Its panels hold patterns, or channels."""
     pairs = zip(bank.chunk(len(PATTERN_KINDS), dim=2), PATTERN_KINDS.values(), strict=True)
-    return torch.cat([_panels(own[:, [*features, -1]]) for own, features in pairs], dim=1)
+    kinds = [own[:, [*features, -1]] for own, features in pairs]
+    if to_lanes is None:
+        return torch.cat([_panels(own) for own in kinds], dim=1)
+    return _panels(torch.cat([own.permute(2, 1, 0).flatten(0, 1) for own in kinds]) @ to_lanes)

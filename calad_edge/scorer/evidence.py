@@ -38,11 +38,20 @@ class ChannelEvidence(nn.Module):
     break_gain: Tensor  # (monitored,): for `level`, of channels that others explain closely
 
     def __init__(
-        self, window: int, channels: int, monitored: int, wide: Sequence[int] = ()
+        self,
+        window: int,
+        channels: int,
+        monitored: int,
+        wide: Sequence[int] = (),
+        *,
+        is_thin: bool = False,
     ) -> None:
         """`wide` lists the monitored channels, if they are too many for each to read all."""
         super().__init__()
-        self.features, self.patterns = PatternFeatures(window), PatternIndex(monitored)
+        self.features, self.patterns = (
+            PatternFeatures(window),
+            PatternIndex(monitored, is_thin=is_thin),
+        )
         self.forecasts = nn.ModuleList(
             WideForecast(bins, channels, wide) if wide else Forecast(bins, channels, monitored)
             for bins in FORECAST_BINS.values()

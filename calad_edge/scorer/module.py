@@ -21,6 +21,7 @@ from calad_edge.scorer.evidence import (
     class_evidence,
     norm,
 )
+from calad_edge.scorer.patterns import THIN_CHANNELS
 from calad_export.c_model import MOST_READ
 from calad_runtime.model.onnx_file import FORMAT_VERSION
 from calad_runtime.model.spec import ABSENT_WINDOW_MEAN, Channel
@@ -42,7 +43,7 @@ class Seen(NamedTuple):
 class Scorer(nn.Module):
     """The `paper` preset: scaling, windows and the network. `ChannelScorer` builds on it."""
 
-    is_wide = False  # for pickles from before it
+    is_wide = is_thin = False  # for pickles from before them
     centre: Tensor
     gain: Tensor
     absent_mean: Tensor
@@ -59,6 +60,7 @@ class Scorer(nn.Module):
         self.is_wide = len(channels) > MOST_READ and format_version > 2
         self.window = config.window
         monitored = [i for i, channel in enumerate(channels) if channel.role == "monitored"]
+        self.is_thin = len(monitored) >= THIN_CHANNELS and format_version > 3
         self.has_context = len(monitored) < len(channels)
         self.drifts = any(channel.drifting for channel in channels)
         self.network = Network(config, len(channels))
@@ -161,7 +163,9 @@ class ChannelScorer(Scorer):
     evidence: ChannelEvidence
 
     def _new_evidence(self, channels: int, monitored: list[int]) -> ChannelEvidence:
-        return ChannelEvidence(self.window, channels, len(monitored), monitored * self.is_wide)
+        return ChannelEvidence(
+            self.window, channels, len(monitored), monitored * self.is_wide, is_thin=self.is_thin
+        )
 
     def explain(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor, Seen]:
         windows, mean, present, newest = self._cut_and_scale(series)

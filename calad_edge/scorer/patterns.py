@@ -11,6 +11,8 @@ CANDIDATES = 3000
 ROUNDING = 2e-6  # of a squared distance; below it, backends disagree on whether it is zero
 RESOLUTION = 3e-5  # the least squared distance: nearer to zero, its root would magnify rounding
 UNIT = 8  # distances are per this many features
+# Among so many channels, the network and the forecasts find what more patterns would.
+THIN_CHANNELS, THIN_SIZE = 48, 16
 
 
 class PatternIndex(nn.Module):
@@ -19,10 +21,10 @@ class PatternIndex(nn.Module):
     bank: Tensor  # (channels, features + 1, kinds * size)
     members: Tensor  # (kinds, features + 1)
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, *, is_thin: bool = False) -> None:
         super().__init__()
         # Scoring time grows with the index, so more channels get fewer patterns each.
-        self.size = min(1024, max(32, 2048 // channels // 16 * 16))
+        self.size = THIN_SIZE if is_thin else min(1024, max(32, 2048 // channels // 16 * 16))
         rows, kinds = PATTERN_FEATURES + 1, PATTERN_KINDS.values()
         self.register_buffer("bank", torch.zeros(channels, rows, len(kinds) * self.size))
         members = torch.tensor([[float(row in kind) for row in range(rows)] for kind in kinds])

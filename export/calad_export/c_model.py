@@ -26,6 +26,7 @@ class Weights(NamedTuple):
     patterns: int
     sections: list[Singles]
     reads: Sequence[int] = ()  # of a wide model: MOST_READ channels for each panel
+    is_across: bool = False  # the bank has channels in its lanes
 
 
 class Rule(NamedTuple):
@@ -101,7 +102,7 @@ def _of(spec: Spec, watched: Signals, weights: Weights) -> Rule:
         manners=[
             (*own, turns.get(i, 0), i in spec.counters) for i, own in enumerate(watched.manners)
         ],
-        first_sections=[pace, *_first_of_version_3(spec)],
+        first_sections=[pace, *_first_of_version_3(spec, weights)],
         each=b"".join(
             struct.pack("<3d4i", own.bias, own.noise, own.slew, own.target, own.kind, *span)
             for own, span in zip(watched.each, spans, strict=True)
@@ -113,13 +114,13 @@ def _of(spec: Spec, watched: Signals, weights: Weights) -> Rule:
     )
 
 
-def _first_of_version_3(spec: Spec) -> list[bytes]:
+def _first_of_version_3(spec: Spec, weights: Weights) -> list[bytes]:
     if not (ranges := spec.ranges):
         return []
     units = _texts(map(spec.unit_of, range(len(spec.channels))))
     return [
         _numbers("i", [ranges.stuck_steps, ranges.is_steady, len(units), bool(spec.knowledge)]),
-        _numbers("i", [len(spec.channels) - spec.own_count, 0]),
+        _numbers("i", [len(spec.channels) - spec.own_count, weights.is_across]),
         _numbers("d", [number for extent in ranges.extents for number in extent]),
         _numbers("d", [number for each in ranges.usual for usual in each for number in usual]),
         units,

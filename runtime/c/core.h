@@ -59,7 +59,8 @@ typedef struct {
 
 typedef struct {
     int32_t stuck_steps, is_steady, unit_bytes, has_knowledge;
-    int32_t of_siblings, spare; /* so many of the last channels are not the machine's own */
+    int32_t of_siblings; /* so many of the last channels are not the machine's own */
+    int32_t is_across;   /* the bank has channels in the lanes, and not one channel's patterns */
 } feed;
 
 typedef struct { /* see knowledge.py */
@@ -130,6 +131,7 @@ typedef struct {
  * those that a forecast reads, and `used` the bytes so far. Version 1, which `is_old`, holds
  * models of format 2. Only version 3 `has_ranges`. legacy.c makes up for what the others lack. */
 #define KNOWS (size_t)(has_ranges && m->stored_feed->has_knowledge)
+#define ACROSS (has_ranges && m->stored_feed->is_across)
 #define MODEL_SECTIONS(X)                                                                          \
     X(feed, stored_feed, has_ranges)                                                               \
     X(extent, extents, has_ranges *n.channels)                                                     \
@@ -171,7 +173,7 @@ typedef struct {
     X(float, class_head, (WIDTH + 1) * PANEL)                                                      \
     X(float, restore_in, (WIDTH + 1) * HIDDEN)                                                     \
     X(float, restore_out, lanes *(HIDDEN + 1) * n.patch_rows)                                      \
-    X(float, bank, (size_t)n.monitored *n.patterns *BANK_ROWS)                                     \
+    X(float, bank, (ACROSS ? lanes : (size_t)n.monitored) * n.patterns * BANK_ROWS)                \
     X(float, forecasts, (BINS * read + FORECASTS) * lanes)                                         \
     X(float, doubts, FORECASTS *read *lanes)                                                       \
     X(float, gain, KINDS *lanes)                                                                   \

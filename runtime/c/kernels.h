@@ -108,14 +108,56 @@ INLINED VECTOR NAMED(mean_of)(const float *first, size_t step, size_t count) {
     return ((sums[0] + sums[1]) + (sums[2] + sums[3])) * SPLAT(1.0F / (float)count);
 }
 
-/* The 13 pattern features, and the latest motion, of rows that lie `step` apart before `end`. */
-INLINED VECTOR NAMED(summarise)(float *features, size_t lanes, const float *end, size_t step,
-                                size_t window) {
-    const size_t half = window / 2;
+/* out[b] = OP over TERM(b) to TERM(b + count - 1), for `batch` <= count windows in a row. They
+ * share the middle terms, and each adds its own ends. */
+#define SLIDE(name, OP, TERM)                                                                      \
+    INLINED void NAMED(name)(float *out, size_t out_step, const float *x, size_t step,             \
+                             size_t count, size_t batch, float gain) {                             \
+        VECTOR each[BATCH], even = TERM(batch - 1), odd = TERM(count - 1);                         \
+        size_t i = batch;                                                                          \
+        for (; i + 2 < count; i += 2) even = OP(even, TERM(i)), odd = OP(odd, TERM(i + 1));        \
+        if (i + 1 < count) even = OP(even, TERM(i));                                               \
+        if (count > batch) even = OP(even, odd);                                                   \
+        each[batch - 1] = even;                                                                    \
+        for (size_t b = batch - 1; b; b--) each[b - 1] = OP(each[b], TERM(b - 1));                 \
+        STORE(out, each[0] * SPLAT(gain));                                                         \
+        for (size_t b = 1; b < batch; b++) {                                                       \
+            if (b == 1) odd = TERM(count);                                                         \
+            if (b > 1) odd = OP(odd, TERM(count + b - 1));                                         \
+            STORE(out + b * out_step, OP(each[b], odd) * SPLAT(gain));                             \
+        }                                                                                          \
+    }
+#define PLUS(a, b) ((a) + (b))
+#define VALUE(i) LOAD(x + (i)*step)
+#define MOVE(i) ABS(VALUE((i) + 1) - VALUE(i))
+SLIDE(slide_sum, PLUS, VALUE)
+SLIDE(slide_least, MIN, VALUE)
+SLIDE(slide_most, MAX, VALUE)
+SLIDE(slide_moves, PLUS, MOVE)
+#undef SLIDE
+#undef PLUS
+#undef VALUE
+#undef MOVE
+
+/* Features 8 to 11, of the later half of each window. The first one's rows lie before `end`. */
+INLINED void NAMED(summarise)(float *features, size_t lanes, const float *end, size_t step,
+                              size_t half, size_t batch) {
+    const float *x = end - half * step;
+    const size_t each = FEATURES * lanes;
+    NAMED(slide_sum)(features + 8 * lanes, each, x, step, half, batch, 1.0F / (float)half);
+    NAMED(slide_least)(features + 9 * lanes, each, x, step, half, batch, 1);
+    NAMED(slide_most)(features + 10 * lanes, each, x, step, half, batch, 1);
+    NAMED(slide_moves)
+    (features + 11 * lanes, each, x, step, half - 1, batch, 2.0F / (float)(half - 1));
+}
+
+/* The other features of the rows that lie `step` apart before `end`. Returns the latest motion. */
+INLINED VECTOR NAMED(shape)(float *features, size_t lanes, const float *end, size_t step,
+                            size_t window) {
     const size_t latest = window / 8;
     const size_t bin_rows = window < 16 ? 1 : window < 64 ? 2 : window / 32;
     VECTOR bins[8];
-    VECTOR centre = SPLAT(0);
+    VECTOR centre = SPLAT(0), moved = SPLAT(0), motion = SPLAT(0);
     UNROLLED_FOR (size_t i = 0; i < 8; i++) {
         const float *first = end - (8 - i) * bin_rows * step;
         bins[i] = LOAD(first);
@@ -125,64 +167,56 @@ INLINED VECTOR NAMED(summarise)(float *features, size_t lanes, const float *end,
     UNROLLED_FOR (size_t i = 0; i < 8; i++)
         STORE(features + i * lanes,
               (bins[i] - centre * SPLAT(0.125F)) * SPLAT(1.0F / (float)bin_rows));
-
-    VECTOR after = LOAD(end - step);
-    VECTOR sum = after, low = after, high = after, moved = SPLAT(0), motion = SPLAT(0);
-    for (size_t back = 1; back < half; back++) {
-        const VECTOR x = LOAD(end - (back + 1) * step);
-        sum += x;
-        low = MIN(low, x);
-        high = MAX(high, x);
-        moved += MAX(after - x, x - after);
-        after = x;
-        if (back == latest) STORE(features + 12 * lanes, moved * SPLAT(1.0F / (float)latest));
+    for (size_t back = 1; back <= latest || back <= 4; back++) {
+        const VECTOR move = ABS(LOAD(end - back * step) - LOAD(end - (back + 1) * step));
+        if (back <= latest) moved += move;
+        if (back <= 4) motion += move;
     }
-    STORE(features + 8 * lanes, sum * SPLAT(1.0F / (float)half));
-    STORE(features + 9 * lanes, low);
-    STORE(features + 10 * lanes, high);
-    STORE(features + 11 * lanes, moved * SPLAT(2.0F / (float)(half - 1)));
-    UNROLLED_FOR (size_t back = 1; back <= 4; back++)
-        motion += ABS(LOAD(end - back * step) - LOAD(end - (back + 1) * step));
+    STORE(features + 12 * lanes, moved * SPLAT(1.0F / (float)latest));
     return motion * SPLAT(0.25F);
 }
 
-/* All that the evidence reads of the window that starts at row `first`, into slot `b`. */
-static TARGET void NAMED(observe)(const calad_model *m, const workspace *w, size_t first,
-                                  size_t b) {
-    const size_t lanes = m->lanes, window = (size_t)m->n.window,
-                 patch_rows = (size_t)m->n.patch_rows;
-    float *bins = w->bins + b * BINS * lanes;
+/* All that the evidence reads of `batch` windows, from the one that starts at row `first`. */
+INLINED void NAMED(observe)(const calad_model *m, const workspace *w, size_t first, size_t batch,
+                            size_t window) {
+    const size_t lanes = m->lanes, patch_rows = window / 8, half = window / 2;
     for (size_t c = 0; c < lanes; c += LANES) {
-        const float *scaled = w->scaled + first * lanes + c;
-        const float *rows = w->clamped + first * lanes + c;
-        const VECTOR mean = NAMED(mean_of)(scaled, lanes, window);
-        const VECTOR present = IS_BELOW(mean, LOAD(m->absent_mean + c));
-        size_t step = lanes;
-        STORE(w->present + b * lanes + c, present);
-        STORE(w->absent + b * lanes + c, SPLAT(1) - present);
-        STORE(w->now + 2 * b * lanes + c, ABS(LOAD(rows + (window - 1) * lanes)));
-        if (m->n.drifting && SUM(LOAD(m->is_drifting + c)) > 0) {
-            const VECTOR level = mean * LOAD(m->is_drifting + c);
-            STORE(w->drifting + window * m->n.drifting + c, level);
-            for (size_t row = 0; row < window; row++)
-                STORE(w->centred + row * LANES,
-                      CLAMP(LOAD(scaled + row * lanes) - level, (float)UNBOUNDED));
-            rows = w->centred;
-            step = LANES;
+        const int drifts = m->n.drifting && SUM(LOAD(m->is_drifting + c)) > 0;
+        const size_t together = drifts || batch >= half ? 1 : batch;
+        for (size_t b = 0; b < batch; b++) {
+            const float *scaled = w->scaled + (first + b) * lanes + c;
+            const float *rows = w->clamped + (first + b) * lanes + c;
+            float *features = w->features + b * FEATURES * lanes + c;
+            float *bins = w->bins + b * BINS * lanes + c, *means = w->means + b * lanes + c;
+            size_t step = lanes;
+            if (!b || together == 1) NAMED(slide_sum)
+            (means, lanes, scaled, lanes, window, together, 1.0F / (float)window);
+            const VECTOR mean = LOAD(means), level = mean * LOAD(m->is_drifting + c);
+            const VECTOR present = IS_BELOW(mean, LOAD(m->absent_mean + c));
+            STORE(w->present + b * lanes + c, present);
+            STORE(w->absent + b * lanes + c, SPLAT(1) - present);
+            STORE(w->now + 2 * b * lanes + c, ABS(LOAD(rows + (window - 1) * lanes)));
+            if (drifts) {
+                for (size_t row = 0; row < window; row++)
+                    STORE(w->centred + row * LANES,
+                          CLAMP(LOAD(scaled + row * lanes) - level, (float)UNBOUNDED));
+                rows = w->centred;
+                step = LANES;
+            }
+            const float *end = rows + window * step;
+            if (!b || together == 1) NAMED(summarise)(features, lanes, end, step, half, together);
+            STORE(w->now + (2 * b + 1) * lanes + c,
+                  NAMED(shape)(features, lanes, end, step, window));
+            UNROLLED_FOR (size_t i = 0; i < 5; i++)
+                STORE(bins + i * lanes, LOAD(end - (5 - i) * step) * present);
+            STORE(bins + 5 * lanes, NAMED(mean_of)(end - 8 * step, step, 8) * present);
+            STORE(bins + 6 * lanes, (NAMED(mean_of)(end - 4 * step, step, 4) -
+                                     CLAMP(mean - level, (float)UNBOUNDED)) *
+                                        present);
+            for (size_t row = 0; row < patch_rows; row++)
+                STORE(w->last_patch + (b * patch_rows + row) * lanes + c,
+                      LOAD(end - (patch_rows - row) * step));
         }
-        const float *end = rows + window * step;
-        STORE(w->now + (2 * b + 1) * lanes + c,
-              NAMED(summarise)(w->features + b * FEATURES * lanes + c, lanes, end, step, window));
-        UNROLLED_FOR (size_t i = 0; i < 5; i++)
-            STORE(bins + i * lanes + c, LOAD(end - (5 - i) * step) * present);
-        STORE(bins + 5 * lanes + c, NAMED(mean_of)(end - 8 * step, step, 8) * present);
-        STORE(bins + 6 * lanes + c,
-              (NAMED(mean_of)(end - 4 * step, step, 4) -
-               CLAMP(mean - mean * LOAD(m->is_drifting + c), (float)UNBOUNDED)) *
-                  present);
-        for (size_t row = 0; row < patch_rows; row++)
-            STORE(w->last_patch + (b * patch_rows + row) * lanes + c,
-                  LOAD(end - (patch_rows - row) * step));
     }
 }
 
@@ -215,7 +249,7 @@ static TARGET void NAMED(embed)(const calad_model *m, const workspace *w, size_t
     if (!is_shared) NAMED(multiply)
     (w->embedded, WIDTH, w->clamped + oldest * m->lanes, patch, tokens, m->embed, patch, WIDTH, 0);
     if (drifting) {
-        const float *level = w->drifting + window * drifting;
+        const float *level = w->means + b * m->lanes;
         for (size_t row = 0; row < tokens * patch_rows; row++) {
             for (size_t i = 0; i < drifting; i++) {
                 const float x =
@@ -326,7 +360,9 @@ INLINED void NAMED(nearest)(const calad_model *m, float *out, size_t rows, const
 #define EACH_PATTERN_KIND(X) X(0, 8, 5) X(1, 0, 8) X(2, 11, 2)
 
 static TARGET void NAMED(search_patterns)(const calad_model *m, const workspace *w, size_t batch) {
-    enum { SHARING = (ROWS * 2 + 2) / 3 }; /* the running minima need registers too */
+    enum {
+        SHARING = ROWS > 6 ? 6 : (ROWS * 2 + 2) / 3
+    }; /* the running minima need registers too */
     const size_t lanes = m->lanes;
     const float *bank = m->bank;
     for (size_t b = 0; b < batch; b++)
@@ -345,6 +381,49 @@ static TARGET void NAMED(search_patterns)(const calad_model *m, const workspace 
     bank += (size_t)((count) + 1) * m->n.patterns;
         EACH_PATTERN_KIND(SEARCH)
 #undef SEARCH
+    }
+}
+
+/* The same with channels in the lanes, which needs no minimum across them. */
+INLINED void NAMED(nearest_across)(const calad_model *m, float *out, size_t rows,
+                                   const float *features, const float *bank, size_t count) {
+    const size_t lanes = m->lanes;
+    VECTOR least[ROWS], x[ROWS][8];
+    EACH_ROW {
+        least[r] = SPLAT(INFINITY);
+        UNROLLED_FOR (size_t f = 0; f < count; f++)
+            x[r][f] = LOAD(features + (r * FEATURES + f) * lanes);
+    }
+    for (int32_t pattern = 0; pattern < m->n.patterns; pattern++, bank += (count + 1) * PANEL) {
+        EACH_ROW {
+            VECTOR sum = LOAD(bank + count * PANEL);
+            UNROLLED_FOR (size_t f = 0; f < count; f++)
+                sum = FMA(x[r][f], LOAD(bank + f * PANEL), sum);
+            least[r] = MIN(least[r], sum);
+        }
+    }
+    EACH_ROW {
+        STORE(out + r * KINDS * lanes, least[r]);
+    }
+}
+
+static TARGET void NAMED(search_across)(const calad_model *m, const workspace *w, size_t batch) {
+    enum { SHARING = ROWS > 6 ? 3 : 1 }; /* so many windows' features fit in the registers */
+    const size_t lanes = m->lanes;
+    for (size_t c = 0; c < lanes; c += LANES) {
+        const float *bank = m->bank + c / PANEL * PANEL * BANK_ROWS * m->n.patterns + c % PANEL;
+        size_t b = 0;
+#define NEAREST(rows, kind, first, count)                                                          \
+    NAMED(nearest_across)                                                                          \
+    (m, w->sizes + (b * KINDS + (kind)) * lanes + c, rows,                                         \
+     w->features + (b * FEATURES + (first)) * lanes + c, bank, count)
+#define SEARCH(kind, first, count)                                                                 \
+    for (b = 0; b + SHARING <= batch; b += SHARING) NEAREST(SHARING, kind, first, count);          \
+    for (; b < batch; b++) NEAREST(1, kind, first, count);                                         \
+    bank += (size_t)((count) + 1) * PANEL * m->n.patterns;
+        EACH_PATTERN_KIND(SEARCH)
+#undef SEARCH
+#undef NEAREST
     }
 }
 
@@ -477,13 +556,19 @@ static TARGET void NAMED(score_block)(const calad_model *m, const float *series,
     for (size_t first = 0; first < windows; first += BATCH) {
         const size_t batch = windows - first < BATCH ? windows - first : BATCH;
         int lacks_channels = 0;
+        if (m->n.window == USUAL_WINDOW) /* as a constant, it unrolls the loops */
+            NAMED(observe)(m, &w, first, batch, USUAL_WINDOW);
+        else
+            NAMED(observe)(m, &w, first, batch, (size_t)m->n.window);
         for (size_t b = 0; b < batch; b++) {
-            NAMED(observe)(m, &w, first + b, b);
             NAMED(embed)(m, &w, first + b, b, is_shared);
             lacks_channels |= NAMED(absent_count)(m, &w, b) > 0;
         }
         NAMED(transform)(m, &w, batch);
-        NAMED(search_patterns)(m, &w, batch);
+        if (m->feed.is_across)
+            NAMED(search_across)(m, &w, batch);
+        else
+            NAMED(search_patterns)(m, &w, batch);
         NAMED(forecast)(m, &w, batch, lacks_channels);
         for (size_t b = 0; b < batch; b++) {
             const int is_whole = !lacks_channels || NAMED(absent_count)(m, &w, b) == 0;

@@ -6,13 +6,14 @@
 
 enum {
     BLOCK = 192, /* windows that share their scaled rows and patch embeddings */
-    BATCH = 12   /* windows that share one pass over the weights */
+    BATCH = 12,  /* windows that share one pass over the weights */
+    USUAL_WINDOW = 64
 };
 
 /* Pieces of the scratch memory. Those after `embedded` have one part for each window of a batch. */
 typedef struct {
     float *scaled, *clamped, *embedded;
-    float *centred, *features, *bins, *present, *absent, *now, *last_patch, *drifting;
+    float *centred, *features, *bins, *present, *absent, *now, *last_patch, *means, *drifting;
     float *tokens, *normed, *state, *asked, *hidden, *logits, *restored, *sizes, *doubt, *read;
 } workspace;
 
@@ -34,7 +35,8 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
     PIECE(absent, batch * lanes);
     PIECE(now, batch * 2 * lanes);
     PIECE(last_patch, batch * m->n.patch_rows * lanes);
-    PIECE(drifting, window * m->n.drifting + lanes);
+    PIECE(means, batch * lanes);
+    PIECE(drifting, window * m->n.drifting);
     PIECE(tokens, (size_t)MOST_TOKENS * WIDTH);
     PIECE(normed, batch * MOST_TOKENS * WIDTH);
     PIECE(state, batch * WIDTH);
