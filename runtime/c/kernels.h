@@ -54,6 +54,35 @@ INLINED void NAMED(one_row)(float *out, const float *in, const float *panel, siz
     }
 }
 
+#if ROWS == 12 /* a whole batch */
+/* Two panels at once, where there are registers for both: each input is then loaded half as often.
+ * Of each `period` inputs, only the first `used` are not zero. */
+static TARGET void NAMED(two_panels)(float *out, size_t out_step, const float *in, size_t in_step,
+                                     const float *panel, size_t inputs, size_t period,
+                                     size_t used) {
+    const size_t rows = ROWS, next = (inputs + 1) * PANEL;
+    VECTOR left[ROWS], right[ROWS];
+    EACH_ROW {
+        left[r] = LOAD(panel + inputs * PANEL);
+        right[r] = LOAD(panel + inputs * PANEL + next);
+    }
+    for (size_t first = 0; first < inputs; first += period) {
+        for (size_t i = first; i < first + used; i++) {
+            const VECTOR a = LOAD(panel + i * PANEL), b = LOAD(panel + i * PANEL + next);
+            EACH_ROW {
+                const VECTOR x = SPLAT(in[r * in_step + i]);
+                left[r] = FMA(x, a, left[r]);
+                right[r] = FMA(x, b, right[r]);
+            }
+        }
+    }
+    EACH_ROW {
+        STORE(out + r * out_step, left[r]);
+        STORE(out + r * out_step + PANEL, right[r]);
+    }
+}
+#endif
+
 /* out = in x weights. With `has_bias`, each panel ends in a row of biases. */
 static TARGET void NAMED(multiply)(float *out, size_t out_step, const float *in, size_t in_step,
                                    size_t count, const float *weights, size_t inputs,
@@ -75,6 +104,24 @@ static TARGET void NAMED(multiply)(float *out, size_t out_step, const float *in,
         for (; row < count; row++)
             NAMED(one_row)(out + row * out_step + column, in + row * in_step, panel, inputs, bias);
     }
+}
+
+/* The same for a batch of windows, with biases. */
+static TARGET void NAMED(multiply_batch)(float *out, size_t out_step, const float *in,
+                                         size_t in_step, size_t count, const float *weights,
+                                         size_t inputs, size_t columns, size_t period,
+                                         size_t used) {
+    size_t done = 0;
+#if ROWS == 12 /* a whole batch */
+    for (; count == ROWS && done + PANEL < columns; done += (size_t)2 * PANEL)
+        NAMED(two_panels)
+        (out + done, out_step, in, in_step, weights + done * (inputs + 1), inputs, period, used);
+#else
+    (void)period, (void)used;
+#endif
+    NAMED(multiply)
+    (out + done, out_step, in, in_step, count, weights + done * (inputs + 1), inputs,
+     columns - done, 1);
 }
 
 static TARGET void NAMED(scale_rows)(const calad_model *m, const float *series, size_t rows,
@@ -330,8 +377,9 @@ static TARGET void NAMED(transform)(const calad_model *m, const workspace *w, si
     NAMED(multiply)(w->logits, PANEL, spare, WIDTH, batch, m->class_head, WIDTH, PANEL, 1);
     NAMED(multiply)(w->hidden, HIDDEN, spare, WIDTH, batch, m->restore_in, WIDTH, HIDDEN, 1);
     NAMED(relu)(w->hidden, batch * HIDDEN);
-    NAMED(multiply)
-    (w->restored, restored, w->hidden, HIDDEN, batch, m->restore_out, HIDDEN, restored, 1);
+    NAMED(multiply_batch)
+    (w->restored, restored, w->hidden, HIDDEN, batch, m->restore_out, HIDDEN, restored, HIDDEN,
+     HIDDEN);
 }
 
 /* For `rows` windows: the least of -2 p.x + |p|^2 over one channel's patterns of one kind. */
@@ -433,6 +481,12 @@ static TARGET void NAMED(multiply_read)(const calad_model *m, const workspace *w
                                         size_t batch, const float *weights, size_t bins,
                                         int has_bias) {
     const size_t lanes = m->lanes, inputs = bins * MOST_READ, rows = ROWS;
+    if (!m->pace.is_wide && has_bias) {
+        NAMED(multiply_batch)
+        (out, out_step, in, in_step, batch, weights, bins * lanes, lanes, lanes,
+         (size_t)m->n.channels);
+        return;
+    }
     if (!m->pace.is_wide) {
         NAMED(multiply)(out, out_step, in, in_step, batch, weights, bins * lanes, lanes, has_bias);
         return;
