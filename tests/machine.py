@@ -5,7 +5,7 @@ import numpy as np
 from support import ROOT
 
 V2 = ROOT / "tests" / "formats" / "v2"
-V3 = V2.with_name("v3")
+V3, V4 = V2.with_name("v3"), V2.with_name("v4")
 FAN_CHANNELS = ("on", "speed", "power", "flow", "casing", "hum")
 TURBINE_CHANNELS = (*FAN_CHANNELS, "wind_dir", "yaw_dir", "energy")
 ONSET = 3000

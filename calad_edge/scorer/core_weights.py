@@ -64,7 +64,7 @@ def core_weights(scorer: Any, unread: int = 0) -> Weights:
     ]
     return Weights(
         encoder.patch_rows,
-        evidence.patterns.size,
+        evidence.patterns.size if is_across else max(evidence.patterns.size, PANEL),
         [own.detach().numpy() for own in sections],
         reads,
         is_across,
@@ -107,5 +107,6 @@ def _bank(bank: Tensor, to_lanes: Tensor | None) -> Tensor:
     pairs = zip(bank.chunk(len(PATTERN_KINDS), dim=2), PATTERN_KINDS.values(), strict=True)
     kinds = [own[:, [*features, -1]] for own, features in pairs]
     if to_lanes is None:
-        return torch.cat([_panels(own) for own in kinds], dim=1)
+        repeats = max(PANEL // kinds[0].shape[2], 1)  # a thin bank does not fill a panel
+        return torch.cat([_panels(own.repeat(1, 1, repeats)) for own in kinds], dim=1)
     return _panels(torch.cat([own.permute(2, 1, 0).flatten(0, 1) for own in kinds]) @ to_lanes)

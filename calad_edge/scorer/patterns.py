@@ -12,7 +12,7 @@ ROUNDING = 2e-6  # of a squared distance; below it, backends disagree on whether
 RESOLUTION = 3e-5  # the least squared distance: nearer to zero, its root would magnify rounding
 UNIT = 8  # distances are per this many features
 # Among so many channels, the network and the forecasts find what more patterns would.
-THIN_CHANNELS, THIN_SIZE = 48, 16
+THIN_CHANNELS, THIN_SIZE = 48, 8
 
 
 class PatternIndex(nn.Module):

@@ -13,7 +13,6 @@ EVENT_TICKS = 64  # a stretch of this length has one peak
 LEAST_RANK = 2  # the very highest peak may be a fault
 LEAST_PEAK = 0.6
 USUAL_PEAK = 0.8  # evidence is scaled so that peaks lie about here
-LATER_MARGIN = 1.25  # later months peak higher than held-out parts of the training months
 TRUSTED_PEAKS = 30  # so few count as much as that scale does
 FAULTY = 6.0  # times the ninth decile: such peaks are faults in the training data
 POINTS = USUAL_TICKS = 16
@@ -36,7 +35,5 @@ def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budg
         ),
         month_ticks=MONTH_S / period_s if period_s else MONTH_ROWS,
         every_ticks=tuple((len(scores) / ranks).tolist()),
-        peaks=tuple(
-            (LATER_MARGIN * USUAL_PEAK * (peaks[ranks - 1] / USUAL_PEAK) ** trust).tolist()
-        ),
+        peaks=tuple((USUAL_PEAK * (peaks[ranks - 1] / USUAL_PEAK) ** trust).tolist()),
     )

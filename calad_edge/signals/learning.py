@@ -177,6 +177,7 @@ def signals_of(
     leeway = np.c_[[draft.leeway for draft in drafts]]
     is_brief = (kinds != STILLNESS)[:, None] & (np.arange(horizons) < BRIEF_HORIZONS)
     widened = leeway * np.where(is_brief, BRIEF_LEEWAY, 1)
+    slew *= (widened if step_ticks > 4 else leeway)[:, 0]  # a mean of many ticks has no spikes
     tails, usual = widened * np.maximum(tails, least[:, None]), widened * usual
     tails[kinds == STILLNESS] = tails[kinds == STILLNESS].clip(
         1 - (1 - 1 / lengths) ** still_steps(step_ticks)
@@ -188,7 +189,7 @@ def signals_of(
             kind=kind,
             bias=bias,
             noise=float(noise[i]),
-            slew=float(leeway[i, 0] * slew[i]),
+            slew=float(slew[i]),
             tails=tuple(tails[i].tolist()),
             usual=tuple(np.maximum(usual[i], least_usual[i]).tolist()),
             terms=terms,

@@ -53,18 +53,21 @@ def _of_channel(
     extent = Extent(float(levels.min()), float(levels.max()), span, is_log, calmest, roughest)
     if not steps.watched[place]:
         return extent, unlimited
-    return extent, _usual_ranges(
-        np.log(values) if is_log else levels, horizons, doubt_for(len(levels), steps.ticks)
-    )
+    doubt = doubt_for(len(levels), steps.ticks)
+    if is_log:  # a share of its decades is leeway enough
+        return extent, _usual_ranges(np.log(values), horizons, doubt, 1)
+    return extent, _usual_ranges(levels, horizons, doubt, SEASON_LEEWAY)
 
 
-def _usual_ranges(levels: Floats, horizons: int, doubt: float) -> tuple[UsualRange, ...]:
+def _usual_ranges(
+    levels: Floats, horizons: int, doubt: float, leeway: float
+) -> tuple[UsualRange, ...]:
     floor, ceiling = np.quantile(levels, [RARE, 1 - RARE]).tolist()
     span = max(ceiling - floor, LEAST_SPAN)
     resting = levels[levels < floor + AT_REST * span]
     ranges = []
     for horizon, length in enumerate(horizon_steps(horizons)):
-        margin = MARGIN * span * doubt * (SEASON_LEEWAY if horizon else 1)
+        margin = MARGIN * span * doubt * (leeway if horizon else 1)
         centred = lfilter([1 / length], [1, 1 / length - 1], levels - levels.mean())
         averages = levels.mean() + centred
         low, high = np.quantile(averages, [RARE, 1 - RARE]).tolist()

@@ -113,9 +113,8 @@ static TARGET void NAMED(multiply_batch)(float *out, size_t out_step, const floa
                                          size_t used) {
     size_t done = 0;
 #if ROWS == 12 /* a whole batch */
-    for (; count == ROWS && done + PANEL < columns; done += (size_t)2 * PANEL)
-        NAMED(two_panels)
-        (out + done, out_step, in, in_step, weights + done * (inputs + 1), inputs, period, used);
+    for (; count == ROWS && done + PANEL < columns; done += (size_t)2 * PANEL) NAMED(two_panels)
+    (out + done, out_step, in, in_step, weights + done * (inputs + 1), inputs, period, used);
 #else
     (void)period, (void)used;
 #endif

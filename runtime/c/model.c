@@ -63,9 +63,8 @@ static int sizes_are_sound(sizes n) {
     const int32_t counts[] = {n.signals, n.terms, n.inputs, n.peaks, n.codes, n.name_bytes};
     return within(n.channels, 1, MOST_CHANNELS) && within(n.monitored, 1, n.channels) &&
            within(n.drifting, 0, n.channels) && within(n.window, LEAST_WINDOW, MOST_WINDOW_ROWS) &&
-           n.patch_rows == n.window / 8 && within(n.patterns, PANEL, 1024) &&
-           n.patterns % PANEL == 0 && all_within(counts, 6, 0, MOST_ITEMS) && n.peaks &&
-           n.name_bytes;
+           n.patch_rows == n.window / 8 && within(n.patterns, 1, 1024) &&
+           all_within(counts, 6, 0, MOST_ITEMS) && n.peaks && n.name_bytes;
 }
 
 static int pace_is_sound(pacing pace) {
@@ -99,6 +98,7 @@ static int content_is_sound(const calad_model *m) {
     const sizes n = m->n;
     const int32_t reads = m->pace.is_wide * (int32_t)m->lanes / PANEL * MOST_READ;
     return within(m->feed.of_siblings, 0, n.channels - 1) &&
+           (m->feed.is_across || n.patterns % PANEL == 0) &&
            count_texts(m->names, n.name_bytes) == n.channels &&
            (!m->has_ranges || (within(m->feed.unit_bytes, 0, MOST_ITEMS - 1) &&
                                count_texts(m->units, m->feed.unit_bytes) == n.channels)) &&

@@ -16,7 +16,7 @@ from playwright.sync_api import sync_playwright
 
 from calad_runtime import Detector
 from calad_runtime.site.record.reader import reading
-from machine import FAN_CHANNELS, V2, fan
+from machine import FAN_CHANNELS, V2, V4, fan
 from servers import wait_for, webhook, write_site
 from support import as_csv, clock_s, pump, tool
 
@@ -197,3 +197,31 @@ def test_the_live_demo_serves_its_page(spawn, tmp_path):
     wait_for(lambda: "5 machines" in page() and page().count("Ended unseen") >= 2)
     demo.send_signal(signal.SIGINT)
     assert demo.wait(30) == 0
+
+
+def test_a_fault_that_is_named_on_the_page_is_recognised_on_a_like_machine(watch, tmp_path):
+    worn = fan(3700, wear={"flow": lambda x: 0.7 * x})
+    write_fan(tmp_path / "first.csv", worn)
+    write_fan(
+        tmp_path / "second.csv", (again := fan(3700, 5, wear={"flow": lambda x: 0.7 * x}))[:2000]
+    )
+    machines = (
+        {"name": n, "source": f"{n}.csv", "model": shutil.copytree(V4 / "model", tmp_path / n)}
+        for n in ("first", "second")
+    )
+    watching = watch(write_site(tmp_path, *machines, record="site.db"), env=WITH_TOKEN)
+    watching.wait_for_metric('rows_total{machine="first"} 3700')
+    id = watching.still_open()[0]["incident_id"]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=tool("chromium")).new_page()
+        page.goto(f"http://127.0.0.1:{watching.port}/incident?id={id}")
+        page.get_by_label("Name of the fault").fill(HOSTILE)
+        page.get_by_label("Token").last.fill(TOKEN)
+        page.get_by_text("Name it").click()
+        wait_for(lambda: (tmp_path / "second" / "model.marks").exists())
+        write_fan(tmp_path / "second.csv", again, 2000)
+        watching.wait_for_metric('rows_total{machine="second"} 3700')
+        page.goto(f"http://127.0.0.1:{watching.port}/")
+        assert (
+            HOSTILE in page.inner_text("tr:has-text('second')") and not page.locator("img").count()
+        )

@@ -21,7 +21,6 @@ from calad_runtime.model.cells import (
     HEX,
     NO_VALUE,
     SWITCH_WORDS,
-    WRITTEN_WITH,
     CellFormat,
     is_state,
     marks_of,
@@ -41,12 +40,11 @@ LOOKED_AT_ROWS = 2000
 
 def marks_shown(column: Column) -> set[str]:
     """The decimal marks that some cell proves. 1,234 proves none."""
-    for cells in (column[:LOOKED_AT_ROWS], column):
-        cells = pc.replace_substring_regex(cells, r"^\s*[<>≤≥]?=? ?| ?[^\d\s.,]\S*\s*$|\s+$", "")
-        point, comma = (matches(cells, WRITTEN_WITH[mark]) for mark in ".,")
-        if (point != comma).any():
+    marked = column.filter(pc.match_substring_regex(column, "[.,]"))
+    for cells in (marked[:LOOKED_AT_ROWS], marked):
+        if shown := {marks_of(split_cell(own)[0]) for own in words(cells)[0]} - {"", ".,"}:
             break
-    return {mark for mark, proof in ((".", point & ~comma), (",", comma & ~point)) if proof.any()}
+    return shown
 
 
 class Numbers:

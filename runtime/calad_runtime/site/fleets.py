@@ -18,7 +18,7 @@ from calad_runtime.site.journal import Journal
 from calad_runtime.site.watch import Watch
 from calad_runtime.sources.timeline import Row
 
-LEAST_WAIT_S, MOST_WAIT_S = 2.0, 30.0  # else half a period
+LEAST_WAIT_S, MOST_WAIT_S = 2.0, 10.0  # else half a period
 TOPIC = "fleet {} {}"
 
 

@@ -71,7 +71,7 @@ class LineParser:
 
     def _decoded(self, line: bytes) -> str:
         if line.startswith((b"\xff\xfe", b"\xfe\xff")) or (
-            self._header is None and line.count(0) > len(line) / 3 > 2
+            self._header is None and line.strip(b"\0\r\n").count(0) > len(line) / 3 > 2
         ):
             raise InputError(
                 "The source is not UTF-8 text. Convert it, as `calad-edge inspect -o` does."
@@ -90,8 +90,8 @@ class LineParser:
         may_be_header = self._header in (None, told_apart(cells)) or not any(
             map(DIGIT.match, cells)
         )
-        if may_be_header and self._takes_stored_names(text):
-            if stored["heading"]:
+        if (may_be_header or self._is_heading(cells)) and self._takes_stored_names(text):
+            if stored.get("heading"):
                 return None
             cells, may_be_header = _cells(text, self._separator), False
         if (may_be_header and self._takes_as_header(text)) or self._header is None:
@@ -103,6 +103,9 @@ class LineParser:
         if any(cells[len(self._header) :]):
             raise ValueError("a row has more cells than the header")
         return dict(zip(self._header, itertools.chain(cells, itertools.repeat("")), strict=False))
+
+    def _is_heading(self, cells: list[str]) -> bool:
+        return cells in self._payloads.dialect.reading.get("heading", ())
 
     def _takes_stored_names(self, text: str) -> bool:
         """Names from several rows, or from --column-names, hold where the same rows come again."""
