@@ -11,7 +11,7 @@ from calad_runtime.model.signals import horizon_steps
 LONGEST_DAYS = 12  # of a horizon
 STRETCHES_PER_HORIZON = 10  # a shorter record understates how far an average wanders
 RARE, RARE_MARGIN = 0.999, 1.75
-BRIEF_HORIZONS, BRIEF_LEEWAY = 2, 1.4  # healthy machines have brief excursions that training missed
+BRIEF_HORIZONS, BRIEF_LEEWAY = 2, 1.2  # healthy machines have brief excursions that training missed
 SHORT_STEPS, SHORT_TICKS = 200, 700  # so short a record saw too little: its limits are doubled
 MOST_DOUBT, MOST_CHANCE = 1.5, 2.5
 MOST_KEPT_STEPS = 20_000

@@ -21,6 +21,7 @@ AT_REST, RESTING_SHARE = 0.03, 0.25  # it runs now and then, if it is so near it
 MISSED_RUNS = 0.3  # of an average's least height above that floor, is then its margin
 PARTS, IRREGULARITY, NOISE_MARGIN = 4, 2.0, 4.0
 SEASON_LEEWAY = 2.0  # slower averages move with seasons that training has not seen
+MOST_LOG_MARGIN = np.log(10)  # ten times the usual is a fault, however many decades it spans
 STEADY_SHARE = 0.85  # of the ticks have a row
 STUCK_MARGIN = 1.5  # times the longest usual standstill
 
@@ -54,20 +55,20 @@ def _of_channel(
     if not steps.watched[place]:
         return extent, unlimited
     doubt = doubt_for(len(levels), steps.ticks)
-    if is_log:  # a share of its decades is leeway enough
-        return extent, _usual_ranges(np.log(values), horizons, doubt, 1)
-    return extent, _usual_ranges(levels, horizons, doubt, SEASON_LEEWAY)
+    if is_log:
+        return extent, _usual_ranges(np.log(values), horizons, doubt, MOST_LOG_MARGIN)
+    return extent, _usual_ranges(levels, horizons, doubt)
 
 
 def _usual_ranges(
-    levels: Floats, horizons: int, doubt: float, leeway: float
+    levels: Floats, horizons: int, doubt: float, most_margin: float = np.inf
 ) -> tuple[UsualRange, ...]:
     floor, ceiling = np.quantile(levels, [RARE, 1 - RARE]).tolist()
     span = max(ceiling - floor, LEAST_SPAN)
     resting = levels[levels < floor + AT_REST * span]
     ranges = []
     for horizon, length in enumerate(horizon_steps(horizons)):
-        margin = MARGIN * span * doubt * (leeway if horizon else 1)
+        margin = doubt * min(MARGIN * span * (SEASON_LEEWAY if horizon else 1), most_margin)
         centred = lfilter([1 / length], [1, 1 / length - 1], levels - levels.mean())
         averages = levels.mean() + centred
         low, high = np.quantile(averages, [RARE, 1 - RARE]).tolist()

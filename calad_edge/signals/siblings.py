@@ -20,6 +20,7 @@ from calad_runtime.model.signals import LEVEL, NO_PARTNER, UNBOUNDED, Manner, Si
 from calad_runtime.model.spec import ABSENT, Channel, Spec
 
 WITH_SIBLINGS = Reach(24, 6, 4, products=True)
+LEAST_HEARD = 0.5  # of the rows must have a sibling's value, or there is little to learn from
 LEAST_GAIN = 0.05  # of some limit of the machine's own relation
 TIGHTER = 0.8  # siblings share the seasons, so less of the future is unlike the training months
 OF_OWN_LIMIT, OF_SPREAD = 0.35, 0.15  # but no limit falls below these shares
@@ -32,10 +33,13 @@ def with_siblings(
     """The machine's model, widened by the consensus on the channels that it has a use for."""
     assert spec.signals and spec.ranges
     count, watched = len(spec.channels), spec.signals
+    is_heard = np.isfinite(np.concatenate(data.consensus)).mean(axis=0) > LEAST_HEARD
     columns = {
         own.name: place
         for place, own in enumerate(siblings.shared)
-        if own.name in spec.names and not spec.channels[spec.names.index(own.name)].has_no_level
+        if is_heard[place]
+        and own.name in spec.names
+        and not spec.channels[spec.names.index(own.name)].has_no_level
     }
     mirror = {spec.names.index(name): count + place for place, name in enumerate(columns)}
     channels = (*spec.channels, *(_of_siblings(spec.channels[place]) for place in mirror))

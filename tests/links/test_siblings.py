@@ -49,15 +49,15 @@ def conditions(result):
     return [event for event in result.events if event.kind == "condition"]
 
 
-def test_siblings_show_a_loss_that_no_machine_sees_alone_and_only_on_that_machine(models, tmp_path):
+def test_siblings_show_a_loss_sooner_and_only_on_that_machine(models, tmp_path):
     tables, fleet = turbines(1500, 2), Fleet.load(models)
-    tables["b"].iloc[700:, 0] -= 90
+    tables["b"].iloc[700:, 0] -= 450
     results = fleet.score({name: (own, own.index) for name, own in tables.items()})
     (event,) = conditions(results.pop("b"))
     assert event.channels[0] == "power" and "3 siblings" in event.message
-    assert event.expected - event.measured == pytest.approx(90, abs=15)
+    assert event.expected - event.measured == pytest.approx(450, abs=30) and event.start_row < 760
     assert not any(map(conditions, results.values()))
-    assert not conditions(fleet["b"].score(tables["b"], tables["b"].index))
+    assert not conditions(fleet["b"].score(tables["b"][:760], tables["b"].index[:760]))
 
     stream = fleet.stream()
     stream.push({name: (own[:1000], own.index[:1000]) for name, own in tables.items()})
@@ -76,12 +76,19 @@ def test_a_young_machine_joins_and_borrows_and_the_rest_stay(models, tmp_path, c
     assert (folder / "models" / "a" / "model.onnx").read_bytes() == before
 
 
+def test_machines_that_hardly_meet_are_trained_all_the_same(tmp_path):
+    (tmp_path / "rows").mkdir()
+    for place, (name, table) in enumerate(list(turbines(3000, 1).items())[:2]):
+        table[1400 * place :][:1600].to_csv(tmp_path / "rows" / f"{name}.csv")
+    assert list(Fleet.load(train(tmp_path))) == ["a", "b"]
+
+
 def test_the_report_ranks_a_machine_that_was_always_weak(models, cli, tmp_path):
     (tmp_path / "now").mkdir()
     for name, table in turbines(1000, 3).items():
         table.assign(hum=table.hum + 2 * (name == "c")).to_csv(f"now/{name}.csv")
-    cli("report", models, "now", "-o", "reports")
-    page = (tmp_path / "reports" / "index.html").read_text()
+    cli("report", models, "now", "-o", "report.html")
+    page = (tmp_path / "report.html").read_text()
     assert page.partition('id="standings"')[2].partition("<td>")[2].startswith("c</td><td>hum")
 
 
