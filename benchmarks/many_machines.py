@@ -1,6 +1,6 @@
 """One `watch --site` on many machines of 20 channels at 1 Hz, through mosquitto, with a record.
 
-Usage (Linux): python benchmarks/many_machines.py [SECONDS [MACHINES...]]
+Usage (Linux): python benchmarks/many_machines.py [--siblings] [SECONDS [MACHINES...]]
 """
 
 import json
@@ -22,9 +22,11 @@ import paho.mqtt.client as paho
 import pandas as pd
 
 from calad_edge import CALAD
+from calad_edge.cli.app import main as command
 
 NAMES, START_S = [f"sensor_{i}" for i in range(20)], 1_800_000_000
 WARMING_ROWS = 400_000  # over all machines; that fills the record, so its pruning is measured too
+MOST_WARMING_TICKS = 2000
 RECORD_GB = 0.1
 
 
@@ -33,10 +35,10 @@ def free_port():
         return server.getsockname()[1]
 
 
-def readings(rows):
+def readings(rows, machine=0):
     random = np.random.default_rng(0)
     waves = np.sin(np.arange(rows)[:, None] / random.uniform(3, 20, len(NAMES)))
-    return (waves + 0.1 * random.normal(size=waves.shape)).round(3)
+    return (waves + 0.1 * np.random.default_rng(machine).normal(size=waves.shape)).round(3)
 
 
 def total(port, name):
@@ -66,7 +68,8 @@ def start_site(stack, folder, model, machines):
     start(stack, shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", folder / "broker.conf")
     for number in range(machines):
         (folder / f"models/pump-{number}").mkdir(parents=True)
-        os.link(model / "model.onnx", folder / f"models/pump-{number}/model.onnx")
+        for file in model.glob("*.onnx"):
+            os.link(file, folder / f"models/pump-{number}" / file.name)
     (folder / "site.toml").write_text(
         f'record = "site.db"\nrecord_gb = {RECORD_GB}\nevents = "events.jsonl"\nmetrics = {port}\n'
         '[[machine]]\nmodel = "models/{machine}"\n'
@@ -90,7 +93,7 @@ def start_site(stack, folder, model, machines):
 def measure(model, machines, seconds):
     with tempfile.TemporaryDirectory(dir=model.parent) as folder, ExitStack() as stack:
         watch, client, port = start_site(stack, Path(folder), model, machines)
-        warming = max(WARMING_ROWS // machines, 70)
+        warming = min(max(WARMING_ROWS // machines, 70), MOST_WARMING_TICKS)
         values = readings(warming + seconds).tolist()
 
         def send(row, over_s):
@@ -125,13 +128,25 @@ def measure(model, machines, seconds):
         )
 
 
-def main(seconds=180, *counts):
+def trained(folder, has_siblings):
+    """With siblings, the others show each channel's wave, which no other channel does."""
+    times = pd.to_datetime(START_S + np.arange(5000), unit="s").rename("time")
+    if not has_siblings:
+        return CALAD().fit(pd.DataFrame(readings(5000), times, NAMES)).save(folder / "model")
+    (folder / "rows").mkdir()
+    for machine in range(3):
+        pd.DataFrame(readings(5000, machine), times, NAMES).to_csv(folder / f"rows/{machine}.csv")
+    assert not command(["train", f"--each={folder}/rows", "--siblings", f"--output={folder}/all"])
+    return (folder / "all" / "0").rename(folder / "model")
+
+
+def main(seconds=180, *counts, has_siblings=False):
     with tempfile.TemporaryDirectory() as folder:
-        times = pd.to_datetime(START_S + np.arange(5000), unit="s")
-        model = CALAD().fit(pd.DataFrame(readings(5000), times, NAMES)).save(Path(folder, "model"))
+        model = trained(Path(folder), has_siblings)
         for machines in counts or (200, 1000, 5000):
             measure(model, machines, seconds)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    numbers = [int(word) for word in sys.argv[1:] if word != "--siblings"]
+    main(*numbers, has_siblings="--siblings" in sys.argv)
