@@ -72,10 +72,6 @@
 #define ROUNDED_VALUE 0.0001
 #define ROUNDED_MOTION 0.001
 #define LEAST_STUCK_CHANNELS 2
-#define LIVELY 0.1
-#define QUICK_DAYS 0.5
-#define MONTH_DAYS 30
-#define UNTIMED_DAY_STEPS 48
 #define IDLE_LATENESS 2
 #define GAP_LATENESS 16
 #define SLOWER_LATENESS 40
@@ -137,9 +133,6 @@
 /* calad_runtime.engines.reference.symptoms */
 #define LEAST_LIKENESS 0.66
 #define LEAST_SIZE 0.25
-#define MISFIT_WEIGHT 0.3
-#define ROUGHNESS_WEIGHT 2.0
-#define PROMINENT 0.05
 #define YOUNG_STEPS 8
 #define OLDEST_STEPS 512
 
@@ -192,6 +185,17 @@
 #define PER_ROW "a row"
 #define STOPPED_SHARE 0.05
 #define MOST_DECIMALS 12
+
+/* calad_runtime.engines.signatures */
+#define MISFIT_WEIGHT 0.3
+#define ROUGHNESS_WEIGHT 2.0
+#define PROMINENT 0.05
+
+/* calad_runtime.engines.tables */
+#define LIVELY 0.1
+#define QUICK_DAYS 0.5
+#define MONTH_DAYS 30
+#define UNTIMED_DAY_STEPS 48
 
 /* calad_runtime.legacy.models */
 #define OLD_STEP_TICKS 16

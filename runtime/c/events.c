@@ -157,7 +157,7 @@ static void alarm(calad_stream *s, moment now, const float *contribution, const 
     const int priority = calad_ranked(s, is_gross    ? CALAD_HIGH
                                          : is_strong ? CALAD_MEDIUM
                                                      : CALAD_LOW);
-    double pair[2];
+    double pair[2] = {0, 0};
     if (opens)
         *event = (record){
             .start_row = now.row, .start_s = now.time_s, .is_open = 1, .priority = priority};

@@ -113,3 +113,17 @@ def test_a_gpu_without_kernels_is_passed_over_and_its_errors_are_explained(monke
     monkeypatch.setattr(trained, "fit_scorer", fail)
     with pytest.raises(BackendError, match=r"failed on the GPU.*available\. .*--device cpu"):
         CALAD(window=8).fit(np.random.default_rng(0).normal(size=(300, 2)))
+
+
+@pytest.mark.parametrize("text", ["cuFFT error: CUFFT_INTERNAL_ERROR", "cusolver error: 7"])
+def test_the_errors_of_every_gpu_library_are_explained(text):
+    with pytest.raises(BackendError, match="failed on the GPU"), devices.explaining_gpu_errors():
+        raise RuntimeError(text)
+
+
+def test_training_on_the_cpu_leaves_the_gpus_generators_alone(monkeypatch):
+    seeded = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeded.append)
+    monkeypatch.setattr(torch.cuda, "manual_seed", seeded.append)
+    with devices.reproducibly(3, torch.device("cpu")):
+        assert torch.initial_seed() == 3 and not seeded

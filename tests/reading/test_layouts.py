@@ -31,6 +31,7 @@ SPELLINGS = {  # of a number with three decimals; and what it then stands for
         round(1000 * x, 1),
     ),
     "units": lambda x: (f"{x:.3f} kW" if x > 1 else f"{1000 * x:.1f} W", 1000 * x),
+    "wide": lambda x: ("".join(chr(ord(own) + 0xFEE0) for own in f"{x:.3f}"), x),
     "limit": lambda x: (f"{x:.3f}", x) if x > 0.5 else ("<0.5", 0.5),
     "minus": lambda x: (f"({x:.3f})", -x),
     "hex": lambda x: (f"{round(1000 * x):04X}", round(1000 * x)),

@@ -16,9 +16,9 @@ import numpy as np
 from calad_runtime.arrays import Flags, Floats, Ints
 from calad_runtime.backends.windows import WindowScorer
 from calad_runtime.engines.events import SIGNALS, Event, blamed
-from calad_runtime.engines.reference.expected import Tables
-from calad_runtime.engines.reference.symptoms import Examples, examples_of
 from calad_runtime.engines.rule import RELEASE
+from calad_runtime.engines.signatures import Examples, examples_of
+from calad_runtime.engines.tables import Tables
 from calad_runtime.errors import InputError, ModelError
 from calad_runtime.legacy.marks import deviation_in, deviation_of_size, signal_of
 from calad_runtime.model.files import load_arrays, save_arrays

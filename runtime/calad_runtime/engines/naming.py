@@ -9,7 +9,7 @@ import numpy as np
 from calad_runtime.arrays import Floats
 from calad_runtime.engines.reference.codes import Codes
 from calad_runtime.engines.reference.replay import in_steps, on_ticks
-from calad_runtime.engines.reference.symptoms import symptoms_in
+from calad_runtime.engines.signatures import symptoms_in
 from calad_runtime.errors import InputError
 from calad_runtime.model.inputs import iso
 from calad_runtime.model.knowledge import NamedFault, Symptom

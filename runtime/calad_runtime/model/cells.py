@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,6 +35,9 @@ WRITTEN_WITH = {
     for mark, other in ((".", ","), (",", "."))
 }
 HEX = r"(0[xX])?[0-9a-fA-F]{1,13}"
+NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {
+    ord("−"): ord("-")
+}  # full-width
 PLAIN = re.compile(rf"-?\d+(\.\d*)?{EXPONENT}")
 _WRITTEN_WITH = {mark: re.compile(pattern) for mark, pattern in WRITTEN_WITH.items()}
 
@@ -104,10 +106,8 @@ def stored_format(reading: Mapping[str, Any], name: str) -> CellFormat:
 
 def split_cell(text: str) -> tuple[str, str]:
     """Its digits and its unit. A detection limit such as <0.5 counts as the limit itself."""
-    found = with_unit(text)
+    found = with_unit(text := text.translate(NARROW))
     digits, unit = (found["number"], found["unit"]) if found else (re.sub(LIMIT_SIGN, "", text), "")
-    if not digits.isascii() and not re.search("[²³¹]", digits):  # full-width digits and the like
-        digits = unicodedata.normalize("NFKC", digits).replace("−", "-")
     return re.sub(BOOKKEEPERS_MINUS, r"-\1\2", digits.strip()), unit
 
 

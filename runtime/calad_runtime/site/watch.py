@@ -16,8 +16,8 @@ from typing import Any
 
 from calad_runtime.arrays import Floats
 from calad_runtime.detector import Detector
-from calad_runtime.engines.reference.symptoms import fits
 from calad_runtime.engines.result import Result
+from calad_runtime.engines.signatures import fits
 from calad_runtime.errors import CaladError, InputError, ModelError
 from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.model.onnx_file import onnx_path

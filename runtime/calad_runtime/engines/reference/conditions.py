@@ -9,7 +9,7 @@ import numpy as np
 from calad_runtime.arrays import Floats, places
 from calad_runtime.engines.events import MOST_BLAMED, SIGNALS, Moment
 from calad_runtime.engines.marks import Marks
-from calad_runtime.engines.reference.expected import Step, Tables
+from calad_runtime.engines.reference.expected import Step
 from calad_runtime.engines.reference.findings import (
     EXPLAINED,
     LEAST_UNJUDGED_STEPS,
@@ -21,6 +21,7 @@ from calad_runtime.engines.reference.knowledge import HardLimits
 from calad_runtime.engines.reference.limits import RETURNED, Limits
 from calad_runtime.engines.reference.plain import Plain
 from calad_runtime.engines.reference.suspects import likeliest_input
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.signals import LEVEL, NONE, STILLNESS
 
 ACCEPTED_REACH = 1.5  # times its size: an accepted change swings with the load

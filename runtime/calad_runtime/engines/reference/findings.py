@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 from calad_runtime.arrays import Floats, places
 from calad_runtime.engines.events import SIGNALS
-from calad_runtime.engines.reference.expected import Tables
 from calad_runtime.engines.reference.knowledge import HardLimits
 from calad_runtime.engines.reference.limits import LOST_SHARE, Limits
 from calad_runtime.engines.reference.plain import Plain
 from calad_runtime.engines.sentences import STOPPED_SHARE
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.signals import LEVEL, NONE, ROUGHNESS, TRUSTED_BEYOND
 
 # A finding's severity is its size, in spans of its channel. docs/method.md has the priority rule.

@@ -31,11 +31,11 @@ from calad_runtime.engines.reference.alarms import Alarms
 from calad_runtime.engines.reference.clock import Clock, Ticks
 from calad_runtime.engines.reference.codes import Codes
 from calad_runtime.engines.reference.events import Events, Incidents
-from calad_runtime.engines.reference.expected import Tables
 from calad_runtime.engines.reference.judge import Judge
 from calad_runtime.engines.reference.recent import Recent
 from calad_runtime.engines.reference.unwrap import Unwrap
 from calad_runtime.engines.rule import AlarmRule
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.files import Arrays
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.spec import ABSENT, LARGEST_VALUE, Spec

@@ -19,10 +19,10 @@ from calad_runtime.engines.events import (
     at,
 )
 from calad_runtime.engines.reference.events import Incidents
-from calad_runtime.engines.reference.expected import Tables
 from calad_runtime.engines.reference.findings import GROSS_SEVERITY, MEDIUM_SEVERITY, Finding
 from calad_runtime.engines.reference.limits import RETURNED
 from calad_runtime.engines.reference.plain import MOST_DOSE
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.signals import LEVEL, STILLNESS
 from calad_runtime.model.spec import Spec
 

@@ -14,7 +14,7 @@ from calad_runtime.engines.interface import Columns
 from calad_runtime.engines.marks import Marks
 from calad_runtime.engines.reference.conditions import Conditions
 from calad_runtime.engines.reference.events import Incidents
-from calad_runtime.engines.reference.expected import Expected, Step, Tables, stands_still
+from calad_runtime.engines.reference.expected import Expected, Step, stands_still
 from calad_runtime.engines.reference.headlines import Headlines
 from calad_runtime.engines.reference.knowledge import HardLimits, Run
 from calad_runtime.engines.reference.limits import Limits
@@ -22,6 +22,7 @@ from calad_runtime.engines.reference.plain import Plain
 from calad_runtime.engines.reference.symptoms import Symptoms
 from calad_runtime.engines.reference.thresholds import Labels, Thresholds
 from calad_runtime.engines.rule import AlarmRule
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.graph import Singles
 from calad_runtime.model.ranges import STUCK_TICKS
 from calad_runtime.model.signals import LEVEL, NONE, ROUGHNESS, STILLNESS

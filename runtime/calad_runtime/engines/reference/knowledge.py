@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from calad_runtime.arrays import Floats, Ints
-from calad_runtime.engines.reference.expected import Tables
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.knowledge import Running
 from calad_runtime.model.signals import NONE
 

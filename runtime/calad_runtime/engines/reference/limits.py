@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from calad_runtime.arrays import Floats, places
-from calad_runtime.engines.reference.expected import Step, Tables
+from calad_runtime.engines.reference.expected import Step
 from calad_runtime.engines.rule import MOST_LEARNT, AlarmRule
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.signals import LEVEL, ROUGHNESS, STILLNESS
 from calad_runtime.model.signals import NONE as NONE
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from calad_runtime.arrays import Floats, places
 from calad_runtime.engines.marks import ACCEPTED_GROWTH
-from calad_runtime.engines.reference.expected import QUICK_DAYS, Tables
 from calad_runtime.engines.reference.limits import RETURNED
+from calad_runtime.engines.tables import QUICK_DAYS, Tables
 from calad_runtime.model.ranges import UNLIMITED
 from calad_runtime.model.signals import NONE
 

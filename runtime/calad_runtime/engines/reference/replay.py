@@ -8,9 +8,10 @@ import numpy as np
 
 from calad_runtime.arrays import Flags, Floats, Ints
 from calad_runtime.engines.reference.clock import Clock
-from calad_runtime.engines.reference.expected import Expected, Step, Tables
+from calad_runtime.engines.reference.expected import Expected, Step
 from calad_runtime.engines.reference.knowledge import Run
 from calad_runtime.engines.reference.unwrap import Unwrap
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.signals import KINDS, LEVEL
 from calad_runtime.model.spec import LARGEST_VALUE, Spec
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from calad_runtime.arrays import Flags, Floats, places
-from calad_runtime.engines.reference.expected import Tables
 from calad_runtime.engines.reference.limits import Limits
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.signals import LEVEL, NONE
 
 RIVAL = 0.8  # of what the relation's own channel explains, an input must explain too
