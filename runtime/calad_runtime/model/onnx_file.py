@@ -7,6 +7,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import cache
 from pathlib import Path
 
 from calad_runtime.errors import ModelError
@@ -123,7 +124,8 @@ def parse_model(data: bytes, origin: object = "The model") -> ModelFile:
             raise ValueError("the checksum differs")
         check_version(version := int(metadata["calad.format_version"]), FORMAT_VERSION, origin)
         _refuse_foreign(memoryview(data), "model")
-        spec = Spec.from_dict(json.loads(metadata["calad.spec"]))
+        # Equal numbers share one object, which adds up in a site of many models.
+        spec = Spec.from_dict(json.loads(metadata["calad.spec"], parse_float=cache(float)))
         profile = Profile(**json.loads(metadata["calad.profile"]))
         if BUDGET_KEY not in metadata and profile == Profile():  # nobody chose it
             profile = profile_within(spec, GPU_MEMORY_MB)
