@@ -74,6 +74,9 @@ class Dialect:
         except ValueError:
             return given
 
+    def has_states(self, channel: str) -> bool:
+        return bool(self._states.get(channel) or stored_format(self.reading, channel).states)
+
     def take_separator(self, separator: str) -> None:
         """The stored decimal marks hold only for a table that is separated as the model's was."""
         self.separator = separator

@@ -94,6 +94,8 @@ class Payloads:
 
     def messages(self, payload: Any, origin: str = "", bookmark: Any = None) -> list[Message]:
         """One for each time in the payload. Raises ValueError if it holds no channel."""
+        if isinstance(payload, dict) and (row := self._as_row(payload, origin, bookmark)):
+            return [row]
         machine: list[str] = []
         by_time: dict[Any, dict[str, Reading]] = {}
         own = self.channel_in_topic(origin) if origin else None
@@ -126,6 +128,16 @@ class Payloads:
             )
             for time, found in by_time.items()
         ]
+
+    def _as_row(self, payload: dict[str, Any], origin: str, bookmark: Any) -> Message | None:
+        """The usual message is a time and some channels' floats, and needs no walk."""
+        layout = self._layout(tuple(payload))
+        values = {channel: payload[key] for key, channel in layout.only_channels}
+        if len(values) < 2 or set(map(type, values.values())) != {float}:
+            return None
+        if type(time := payload[layout.times[0]]) not in (str, int, float) or time == "":
+            return None
+        return Message(values, self.dialect.time_s(time), bookmark=bookmark, origin=origin.strip())
 
     def _is_exact(self, path: str) -> bool:
         return plain(path) in self._channel_of
@@ -185,8 +197,13 @@ class Payloads:
         quality |= {key: flag for key, flag in stored.get("quality", {}).items() if flag in keys}
         if shared := next((free[name] for name in QUALITY_KEYS if name in free), None):
             quality = dict.fromkeys(keys, shared) | quality
+        times = self._time_keys(keys, free)
+        exact = {key: self._channel_of[plain(key)] for key in keys if self._is_exact(key)}
+        is_row = len(times) == 1 == len(keys) - len(set(exact.values())) and times[0] not in exact
+        has_states = any(map(self.dialect.has_states, exact.values()))
         return Layout(
-            times=self._time_keys(keys, free),
+            only_channels=list(exact.items()) if is_row and not (has_states or quality) else [],
+            times=times,
             value=value,
             names=[free[name] for name in (*long[:1], *NAME_KEYS) if name in free],
             quality=quality,
@@ -223,3 +240,4 @@ class Layout(NamedTuple):
     names: list[str]
     quality: dict[str, str]
     machine: list[str]
+    only_channels: Sequence[tuple[str, str]] = ()  # keys and channels, if a time is all the rest

@@ -190,7 +190,9 @@ class Rows:
             places.append(place)
             given[place] = value != ""
             try:
-                values[place] = number(value, self._channels[place])
+                values[place] = (
+                    value if type(value) is float else number(value, self._channels[place])
+                )
             except (TypeError, ValueError, OverflowError):
                 self.bad_cells += 1
         if message.age != "retained":
