@@ -44,6 +44,7 @@ def test_the_draft_and_the_example_are_valid_files(cli, tmp_path):
     assert example.causes(["wind_speed", "oil_temp"]) == ["wind_speed"]
 
 
+@pytest.mark.slow
 def test_a_logged_fault_is_left_out_and_named_and_the_knowledge_ships(cli, tmp_path):
     values = fan(9000)
     values[ONSET : ONSET + 600, 3] *= 0.7
@@ -61,6 +62,7 @@ def test_a_logged_fault_is_left_out_and_named_and_the_knowledge_ships(cli, tmp_p
     assert {i for own in of_flow for i in own.inputs(6)} - {3} == {1}
 
 
+@pytest.mark.slow
 def test_expected_values_and_the_time_to_a_limit_are_written(cli, tmp_path):
     healthy = fan(30_000, 2)
     saved("wear.csv", fan(30_000, 2, wear={"casing": lambda x: x + np.linspace(0, 19, len(x))}))

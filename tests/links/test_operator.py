@@ -199,6 +199,7 @@ def test_the_live_demo_serves_its_page(spawn, tmp_path):
     assert demo.wait(30) == 0
 
 
+@pytest.mark.slow
 def test_a_fault_that_is_named_on_the_page_is_recognised_on_a_like_machine(watch, tmp_path):
     worn = fan(3700, wear={"flow": lambda x: 0.7 * x})
     write_fan(tmp_path / "first.csv", worn)

@@ -35,12 +35,13 @@ FEW_VALUES, WORDED_SHARE = 12, 0.05  # so few whole numbers, with so many words 
 LOOSE_NUMBER = rf"[+\-−]?(\d+([.,]\d+|{GROUPING}\d\d\d)*\.?|[.,]\d+){EXPONENT}"
 WITH_UNIT = re.compile(rf"({LOOSE_NUMBER})(?P<unit> ?[%°]\w?| [^\d\s][^\s]{{0,7}})")
 WITH_COMMA = r"\s*[<>≤≥]? ?[(+−-]?[\d. ]*,\d+\S*( \S+)?\s*"
+MARK = "[.,\uff0e\uff0c]"  # also in full width
 LOOKED_AT_ROWS = 2000
 
 
 def marks_shown(column: Column) -> set[str]:
     """The decimal marks that some cell proves. 1,234 proves none."""
-    marked = column.filter(pc.match_substring_regex(column, "[.,]"))
+    marked = column.filter(pc.match_substring_regex(column, MARK))
     for cells in (marked[:LOOKED_AT_ROWS], marked):
         if shown := {marks_of(split_cell(own)[0]) for own in words(cells)[0]} - {"", ".,"}:
             break
@@ -121,7 +122,7 @@ class Numbers:
         usual = self._usual.get(plain(name), CellFormat()).decimal
         if self._given or (self.decimal is None and plainly is not None and usual != ","):
             return self._given or "." * bool(plainly is not None and (plainly % 1 > 0).any())
-        if not matches(column, r".*[.,].*").any():
+        if not matches(column, f".*{MARK}.*").any():
             return ""
         shown = marks_shown(column)
         return shown.pop() if len(shown) == 1 else usual or self.decimal or "."

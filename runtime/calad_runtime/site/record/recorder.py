@@ -45,7 +45,12 @@ class Recorder:
             with suppress(OSError):  # it shows below
                 path.parent.mkdir(parents=True, exist_ok=True)
             self._claim = upkeep.claim(path)
-            upkeep.check(path)
+            try:
+                upkeep.check(path)
+            except BaseException:  # or the lock would stay until it is collected
+                if self._claim:
+                    self._claim.close()
+                raise
         self.flush()
 
     def read(self, question: Callable[[Reader], Found]) -> Found | None:
