@@ -54,11 +54,14 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
     for fault, channel in (
         ("bearing", "vibration"),
         ("leak", "pressure"),
+        ("once more", r"leak \(\d+% alike; check the seal\): pressure"),
+        ("filter", r"open +filter_drop is \S+ bar: \S+ above"),
         ("cooler", "temperature"),
         ("oscillates", "(unusual behaviour of )?(flow|motor_current)"),
         ("slow wear", r"open +motor_current is \S+ above the expected"),
     ):
         assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)
+    assert "filter_drop reaches its limit of 0.8 bar between" in ran.stdout
     assert (
         "simulated" in ran.stdout
         and ran.stdout.count("false alarm") <= 1

@@ -81,7 +81,8 @@ def demo(
         lines, unexplained = [], list(incidents.values())
         for fault, (start, _) in sorted(zip(plant.FAULTS, spans, strict=True), key=_latest_first):
             end = fault.rows.stop + detector.window
-            own = [e for e in unexplained if fault.rows.start <= e[0].start_row < end]
+            timely = (e for e in unexplained if fault.rows.start <= e[0].start_row < end)
+            own = [e for e in timely if e[0].channels[0] in fault.channels]
             unexplained = [e for e in unexplained if e not in own]
             told = [_alarm(events) for events in own] or [("missed", "", "")]
             lines += [(fault.what, str(start)[5:16], *alarm) for alarm in told]
@@ -95,7 +96,7 @@ def demo(
 
 
 def _latest_first(pair: tuple[Any, object]) -> int:
-    """An incident belongs to the latest fault that began before it."""
+    """An incident belongs to the latest fault on its channel that began before it."""
     return -int(pair[0].rows.start)
 
 

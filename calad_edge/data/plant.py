@@ -17,19 +17,19 @@ class Fault(NamedTuple):
     what: str
     rows: slice
     is_slow: bool = False
+    channels: tuple[str, ...] = ()  # that it changes
 
 
+DRIVEN = ("flow", "pressure", "motor_current", "vibration")  # by the pump's speed
 FAULTS = (
-    Fault("bearing wear: vibration grows", slice(700, 780)),
-    Fault("leak: pressure falls, flow does not", slice(2100, 2180)),
-    Fault("blocked cooler: temperature climbs", slice(3400, 3490)),
-    Fault("flow controller oscillates", slice(4900, 4960)),
-    Fault("leak, once more", slice(2900, 2980)),
-    Fault("slow wear: the motor draws ever more", slice(3900, 5760), is_slow=True),
-    Fault("clogging filter: its pressure drop grows", slice(4300, 5760), is_slow=True),
+    Fault("bearing wear: vibration grows", slice(700, 780), False, ("vibration",)),
+    Fault("leak: pressure falls, flow does not", slice(2100, 2180), False, ("pressure",)),
+    Fault("blocked cooler: temperature climbs", slice(3400, 3490), False, ("temperature",)),
+    Fault("flow controller oscillates", slice(4900, 4960), False, DRIVEN),
+    Fault("leak, once more", slice(2900, 2980), False, ("pressure",)),
+    Fault("slow wear: the motor draws ever more", slice(3900, 5760), True, ("motor_current",)),
+    Fault("clogging filter: its pressure drop grows", slice(4300, 5760), True, ("filter_drop",)),
 )
-
-
 MACHINE = """\
 [channel.filter_drop]
 unit = "bar"
@@ -61,7 +61,7 @@ def simulate(
     def fault(number: int) -> Floats:
         """0 outside the fault, and rising to 1 inside it."""
         strength, inside = np.zeros(rows), FAULTS[number].rows
-        what, _, is_slow = FAULTS[number]
+        what, _, is_slow, _ = FAULTS[number]
         ramp = np.linspace(0 if is_slow else 0.5, 1, inside.stop - inside.start)
         firsts = [
             row

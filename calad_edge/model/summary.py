@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+from calad_runtime.engines.tables import Tables
 from calad_runtime.model.budget import strictness
 from calad_runtime.model.signals import LEVEL, horizon_steps
 from calad_runtime.model.spec import Spec
@@ -21,7 +23,7 @@ def sights(spec: Spec) -> list[Sight]:
     if (watched := spec.watched) is None or spec.budget is None:
         return []
     found: dict[int, Sight] = {}
-    lengths = horizon_steps(watched.horizons)
+    lengths, proving_steps = horizon_steps(watched.horizons), math.ceil(Tables(spec).proving_steps)
     for signal in watched.each:
         inputs = signal.inputs(len(spec.channels))
         known = spec.known.channels[signal.target]
@@ -33,9 +35,9 @@ def sights(spec: Spec) -> list[Sight]:
             slowest = limits.index(min(limits))
             # An average reaches half of a deviation in 0.7 horizons, unless each step's pull is
             # bounded; and nine tenths in 2.3.
-            quick_steps = lengths[0] * max(0.7, limits[0] / signal.slew)
+            quick_steps = lengths[0] * max(0.7, limits[0] / signal.slew) + proving_steps
             quick = _span(spec, quick_steps * watched.step_ticks)
-            slow = _span(spec, 2.3 * lengths[slowest] * watched.step_ticks)
+            slow = _span(spec, (2.3 * lengths[slowest] + proving_steps) * watched.step_ticks)
             found[signal.target] = Sight(
                 spec.names[signal.target],
                 ", ".join(spec.names[i] for i in inputs),

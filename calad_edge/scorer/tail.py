@@ -15,6 +15,7 @@ LEAST_PEAK = 0.6
 USUAL_PEAK = 0.8  # evidence is scaled so that peaks lie about here
 TRUSTED_PEAKS = 30  # so few count as much as that scale does
 FAULTY = 6.0  # times the ninth decile: such peaks are faults in the training data
+LATER_PEAKS = 1.25  # times the held-out ones: later months bring weather and modes of their own
 POINTS = USUAL_TICKS = 16
 
 
@@ -28,6 +29,7 @@ def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budg
     peaks = peaks[peaks <= FAULTY * np.quantile(peaks, 0.9)]
     ranks = np.unique(np.geomspace(LEAST_RANK, len(peaks), POINTS).round().astype(int))[::-1]
     trust = len(peaks) / (len(peaks) + TRUSTED_PEAKS)
+    heights = LATER_PEAKS * USUAL_PEAK * (peaks[ranks - 1] / USUAL_PEAK) ** trust
     return Budget(
         per_month=per_month,
         usual=float(
@@ -35,5 +37,5 @@ def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budg
         ),
         month_ticks=MONTH_S / period_s if period_s else MONTH_ROWS,
         every_ticks=tuple((len(scores) / ranks).tolist()),
-        peaks=tuple((USUAL_PEAK * (peaks[ranks - 1] / USUAL_PEAK) ** trust).tolist()),
+        peaks=tuple(heights.tolist()),
     )

@@ -311,6 +311,17 @@ static int32_t name_second(int32_t *named, int32_t count, int32_t c) {
     return count;
 }
 
+/* What is neither large nor sure must last a while, to be a condition. */
+static int may_pass(const calad_stream *s, int32_t slot, int32_t c) {
+    const finding *found = &s->findings[c];
+    const int is_sure =
+        s->is_confirmed[c] || found->cause == CALAD_LIMIT || (found->is_sure && !s->is_sudden[c]);
+    const int32_t most_steps = MOST_PROVING_TICKS / s->model->pace.step_ticks;
+    return !is_sure && found->in_limits < AT_ONCE_LIMITS &&
+           (double)(s->now->steps - s->born_step[slot]) <
+               smaller(PROVING_DAYS * s->day_steps, (double)most_steps);
+}
+
 static void update(calad_stream *s, int32_t slot, moment now) {
     int32_t named[CALAD_MOST_BLAMED];
     int32_t count = rank(s, slot, named);
@@ -318,6 +329,7 @@ static void update(calad_stream *s, int32_t slot, moment now) {
         const finding *found = &s->findings[named[0]];
         if (found->cause == CALAD_LIMIT ||
             !calad_is_accepted(s, named[0], found->band_kind, found->deviation)) {
+            if (s->events[slot].is_open == 0 && may_pass(s, slot, named[0])) return;
             if (found->band_kind == LEVEL && !found->is_sure)
                 count = name_second(named, count, calad_likeliest_input(s, slot, found->signal));
             calad_describe(s, slot, named, count, now);
@@ -333,11 +345,12 @@ static void update(calad_stream *s, int32_t slot, moment now) {
 
 void calad_conditions_resume(calad_stream *s) {
     s->has_condition = s->now->stuck.is_open != 0;
-    s->is_marked = 0;
-    for (int32_t slot = 0; slot < s->model->n.channels; slot++) {
-        s->has_condition |= s->events[slot].is_open != 0;
-        s->is_marked |=
-            (s->born_step[slot] && s->events[slot].is_open == 0) || s->plain_is_accepted[slot];
+    s->is_marked = s->has_slots = 0;
+    for (int32_t c = 0; c < s->model->n.channels; c++) {
+        const int is_untold = s->slot_of[c] != NONE && s->events[s->slot_of[c]].is_open == 0;
+        s->has_condition |= s->events[c].is_open != 0;
+        s->has_slots |= s->born_step[c] != 0;
+        s->is_marked |= s->plain_is_accepted[c] || (is_untold && calad_has_bands(s, c));
     }
     for (int32_t i = 0; i < s->model->signal_count; i++) s->is_marked |= s->is_accepted[i];
 }
@@ -364,8 +377,8 @@ static int is_plainly_out(const calad_stream *s) {
 void calad_conditions(calad_stream *s, moment now, int stands_still) {
     const int32_t channels = s->model->n.channels;
     s->now->steps++;
-    if (!s->has_condition && !s->is_marked && !s->gone_out_count && !is_plainly_out(s) &&
-        !stands_still && !s->now->stuck_steps)
+    if (!s->has_condition && !s->has_slots && !s->is_marked && !s->gone_out_count &&
+        !is_plainly_out(s) && !stands_still && !s->now->stuck_steps)
         return;
     calad_watch_standstill(s, stands_still, now);
     if (s->is_marked) review_accepted(s);

@@ -60,6 +60,7 @@
 #define LEAD_FAVOUR 4
 #define ONSET_STEPS 8
 #define ONSET_HORIZONS 3
+#define AT_ONCE_LIMITS 4
 #define IS_INHERITED 2
 
 /* calad_runtime.engines.reference.events */
@@ -143,10 +144,11 @@
 #define FALL 4
 #define HELD_FALL 64
 #define MOST_PULL 4.0
-#define HEADROOM 2.5
+#define HEADROOM 3.0
+#define HIGH_MEAN 0.6
 #define NEGLIGIBLE 0.1
-#define GAIN_MARGIN 1.2
-#define GAIN_STEP 2.5
+#define GAIN_MARGIN 2.0
+#define WEAK_PEAK 2.0
 #define MOST_GAIN 32.0
 #define FORGET_MONTHS 3
 #define ECHO_SHARE 0.4
@@ -160,7 +162,7 @@
 /* calad_runtime.engines.rule */
 #define RELEASE 0.7
 #define LASTING 0.77
-#define LASTING_TICKS 4
+#define LASTING_TICKS 6
 #define SENSITIVITY_EXPONENT 0.25
 #define MOST_LEARNT 3.0
 
@@ -187,13 +189,16 @@
 #define MOST_DECIMALS 12
 
 /* calad_runtime.engines.signatures */
-#define MISFIT_WEIGHT 0.3
+#define MISFIT_WEIGHT 0.5
 #define ROUGHNESS_WEIGHT 2.0
+#define USUAL_LEVEL 1.0
 #define PROMINENT 0.05
 
 /* calad_runtime.engines.tables */
 #define LIVELY 0.1
 #define QUICK_DAYS 0.5
+#define PROVING_DAYS 0.08
+#define MOST_PROVING_TICKS 8
 #define MONTH_DAYS 30
 #define UNTIMED_DAY_STEPS 48
 

@@ -223,7 +223,7 @@ static inline double clip(double value, double low, double high) {
     return smaller(high, larger(low, value));
 }
 
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(__OPTIMIZE_SIZE__)
 #define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 #define LANES_FOR(...) _Pragma("GCC unroll 1") for (__VA_ARGS__) /* unrolled, it stays scalar */
 #define PREFETCH(address) __builtin_prefetch((const void *)(address)) /* NOLINT */

@@ -31,10 +31,11 @@ static calad_event *add_news(calad_stream *s, const record *from) {
     return event;
 }
 
-/* The open condition that an anomaly on this channel is part of; or 0. */
-static int64_t incident_on(const calad_stream *s, int64_t c) {
-    if (s->now->stuck.is_open != 0) return (int64_t)s->now->stuck.incident;
-    return c == NONE || s->slot_of[c] == NONE ? 0 : (int64_t)s->events[s->slot_of[c]].incident;
+/* The open condition that an anomaly on this channel is part of; or null. */
+static const record *condition_on(const calad_stream *s, int64_t c) {
+    if (s->now->stuck.is_open != 0) return &s->now->stuck;
+    if (c == NONE || s->slot_of[c] == NONE) return NULL;
+    return s->events[s->slot_of[c]].is_open != 0 ? &s->events[s->slot_of[c]] : NULL;
 }
 
 /* An anomaly joins its channel's condition. Else an event joins what just began, or went on on its
@@ -43,7 +44,8 @@ static int64_t join(calad_stream *s, const record *event) {
     const int64_t row = (int64_t)event->start_row, first = (int64_t)event->channels[0],
                   window = s->model->n.window;
     numbers *now = s->now;
-    int64_t incident = event->cause == 0 ? incident_on(s, first) : 0;
+    const record *known = event->cause == 0 ? condition_on(s, first) : NULL;
+    int64_t incident = known ? (int64_t)known->incident : 0;
     int is_near = row <= now->first_row + window || (first != NONE && s->latest_names[first]);
     for (int32_t slot = 0; event->cause != 0 && slot < s->model->n.channels; slot++)
         is_near &= s->events[slot].incident != (double)now->latest;
@@ -187,14 +189,21 @@ static void alarm(calad_stream *s, moment now, const float *contribution, const 
     if (priority > event->priority) calad_raise(s, event, s->model->n.channels, priority, now);
 }
 
-/* A channel that a condition shows as faulty is left out: its alarms are no news. */
-static int is_news(const calad_stream *s, const float *contribution) {
+static int32_t largest_of(const float *values, int32_t count) {
     int32_t first = 0;
-    for (int32_t c = 1; c < s->model->n.channels; c++)
-        if (contribution[c] > contribution[first]) first = c;
-    const int64_t slot = s->slot_of[first];
-    return s->now->stuck.is_open == 0 && (slot == NONE || s->events[slot].priority < CALAD_MEDIUM ||
-                                          s->events[slot].is_open == 0);
+    for (int32_t c = 1; c < count; c++)
+        if (values[c] > values[first]) first = c;
+    return first;
+}
+
+/* Whether a condition already shows this alarm, and no other channel would alarm alone. */
+static int is_known(const calad_stream *s, const float *raw) {
+    const int32_t first = largest_of(s->levelled, s->model->n.channels);
+    const record *own = condition_on(s, first),
+                 *loudest = condition_on(s, largest_of(raw, s->model->n.channels));
+    if (!own && s->levelled[first] > s->base) return 0;
+    return s->now->is_muted || (own && own->priority >= CALAD_MEDIUM) ||
+           (loudest && loudest->priority >= CALAD_MEDIUM);
 }
 
 /* Whether any channel that is to blame is off by what the engineer cares about. */
@@ -213,11 +222,12 @@ static int matters(const calad_stream *s, const float *contribution, const block
 void calad_anomaly(calad_stream *s, moment now, const float *contribution, const block *b,
                    size_t place) {
     record *event = &s->now->anomaly;
-    s->now->is_muted =
-        s->now->label && event->is_open == 0 && (s->now->is_muted || !is_news(s, contribution));
+    for (int32_t c = 0; s->now->label && c < s->model->n.channels; c++)
+        s->levelled[c] = (float)(contribution[c] * (s->trained_base / s->each[c]));
+    s->now->is_muted = s->now->label && event->is_open == 0 && is_known(s, contribution);
     if (s->now->label && !s->now->is_muted) {
-        if (event->is_open != 0 || matters(s, contribution, b, place))
-            alarm(s, now, contribution, b, place);
+        if (event->is_open != 0 || matters(s, s->levelled, b, place))
+            alarm(s, now, s->levelled, b, place);
     } else if (event->is_open != 0 && now.row - event->end_row >= QUIET_ROWS) {
         describe(s, NULL);
         if (s->follows) calad_learn_gain(s, event);

@@ -51,10 +51,10 @@ static size_t lay_out(const calad_model *m, size_t windows, void *scratch, works
     return from.used;
 }
 
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(__OPTIMIZE_SIZE__)
 #define INLINED static inline __attribute__((always_inline)) TARGET
 #else
-#define INLINED static inline
+#define INLINED static inline TARGET
 #endif
 
 #if defined(__GNUC__) && defined(__x86_64__)

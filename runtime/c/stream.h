@@ -156,6 +156,7 @@ typedef struct {
     X(double, motion_gain, "", C)                                                                  \
     X(double, size_gain, "", C)                                                                    \
     X(float, no_blame, "", C)                                                                      \
+    X(float, levelled, "", C)                                                                      \
     X(flag, forms, "", m->n.terms)                                                                 \
     X(double, summary, "", 3 * C)                                                                  \
     X(double, trusted, "", C)                                                                      \
@@ -251,6 +252,7 @@ struct calad_stream {
     int32_t news_count, gone_out_count;
     /* Derived from the state */
     flag unwraps, is_whole, was_dead, has_usual, is_trained, is_drifting, has_condition, is_marked;
+    flag has_slots;     /* also those whose condition is not yet told */
     size_t state_bytes; /* of the numbers and the arrays, which lie together */
     numbers *now;
 #define DECLARE(type, name, key, count) type *name;

@@ -27,7 +27,7 @@ static void find_signature(calad_stream *s) {
             expected +=
                 t->weight * (bent * (t->partner == NONE ? 1 : levels[t->partner]) - t->centre);
         }
-        s->signature[c] = asinh(levels[c]);
+        s->signature[c] = asinh(levels[c] - clip(levels[c], -USUAL_LEVEL, USUAL_LEVEL));
         misfit[c] = MISFIT_WEIGHT * asinh((levels[c] - expected) / own->noise);
     }
 }

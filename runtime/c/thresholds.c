@@ -33,14 +33,15 @@ void calad_thresholds_resume(calad_stream *s) {
     }
 }
 
-/* A channel that keeps alarming, or whose change was accepted, is unlike its training. Its
+/* A channel that keeps alarming weakly, or whose change was accepted, is unlike its training. Its
  * threshold moves above such peaks, with the next step. */
 void calad_learn_gain(calad_stream *s, const record *event) {
-    const int repeats = (double)s->now->first_row + s->model->n.window < event->start_row;
+    const int repeats = (double)s->now->first_row + s->model->n.window < event->start_row,
+              is_weak = s->blame[(int)larger(event->channels[0], 0)] / s->trained_base < WEAK_PEAK;
     for (int32_t c = 0; c < s->model->n.channels; c++) {
         const double wanted =
-            GAIN_MARGIN * smaller(s->blame[c] / s->trained_base, GAIN_STEP * s->gain[c]);
-        if (repeats || calad_has_bands(s, c))
+            GAIN_MARGIN * s->gain[c] * smaller(s->blame[c] / s->trained_base, WEAK_PEAK);
+        if ((repeats && is_weak) || calad_has_bands(s, c))
             s->wanted_gain[c] = larger(s->wanted_gain[c], smaller(wanted, MOST_GAIN));
     }
     s->has_usual = 1;
@@ -49,7 +50,7 @@ void calad_learn_gain(calad_stream *s, const record *event) {
 /* An alarm that lasts becomes the usual level of the channels that are to blame for it. */
 static void learn(calad_stream *s) {
     const int32_t channels = s->model->n.channels;
-    const double ticks = s->model->pace.step_ticks, high = LASTING * ticks * s->trained_base;
+    const double ticks = s->model->pace.step_ticks, high = HIGH_MEAN * ticks * s->trained_base;
     const double period_s = s->model->saved->period_s > 0 ? s->model->saved->period_s : 1;
     const double rate = ticks / clip(MOST_RISE_S / period_s, LEAST_RISE_TICKS, RISE_TICKS);
     const double kept = 1 - rate / (s->has_condition || s->is_marked ? HELD_FALL : FALL);

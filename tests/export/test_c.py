@@ -21,7 +21,8 @@ from machine import V2, V3, fan, turbine
 from support import ROOT, V1, clock_s, compiled_core, tool
 
 STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror"]
-SANITIZED = ["-g", "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# For size, since unrolled kernels take minutes to compile with sanitizers.
+SANITIZED = ["-g", "-Os", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 VALUES = troubled(fan(3000), 1).clip(-1e30, 1e30)
 ROWS = pd.DataFrame(VALUES).to_csv(header=False, index=False)
 pytestmark = pytest.mark.slow

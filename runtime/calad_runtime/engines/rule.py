@@ -16,7 +16,7 @@ Threshold = Literal["auto", "fixed"] | float
 
 DEAF = 10  # times the trained threshold
 RELEASE = 0.7  # an alarm holds until the score falls below this share of the threshold
-LASTING, LASTING_TICKS = 0.77, 4  # from format 2, this share opens one too, if it lasts
+LASTING, LASTING_TICKS = 0.77, 6  # from format 2, this share opens one too, if it lasts
 # Healthy scores lie close below the threshold, so a sensitivity above 1 counts only by this power.
 SENSITIVITY_EXPONENT = 0.25
 MOST_LEARNT = 3.0  # a condition's limit never grows beyond this many times the trained one

@@ -15,7 +15,8 @@ from calad_runtime.engines.tables import Tables
 from calad_runtime.model.knowledge import NamedFault
 from calad_runtime.model.signals import LEVEL, NONE, ROUGHNESS, STILLNESS
 
-MISFIT_WEIGHT, ROUGHNESS_WEIGHT = 0.3, 2.0
+MISFIT_WEIGHT, ROUGHNESS_WEIGHT = 0.5, 2.0
+USUAL_LEVEL = 1.0  # in scales. So far a level follows the load, which says nothing of the fault.
 PROMINENT = 0.05  # of the square of the channel that moved most
 
 
@@ -41,7 +42,8 @@ def signature_of(tables: Tables, symptoms: Floats) -> Floats:
     expected = np.r_[tables.bias + np.bincount(tables.owner, terms, len(tables.bias)), 0][first]
     misfit = (levels - expected) / np.r_[tables.noise, 1][first]
     has_level = (first != NONE) & (tables.turn == 0)
-    levels, misfit = np.arcsinh([levels, misfit]) * has_level
+    beyond = levels - levels.clip(-USUAL_LEVEL, USUAL_LEVEL)
+    levels, misfit = np.arcsinh([beyond, misfit]) * has_level
     return np.stack([levels, MISFIT_WEIGHT * misfit, ROUGHNESS_WEIGHT * roughness])
 
 

@@ -18,6 +18,7 @@ from calad_runtime.model.spec import Spec
 
 LIVELY = 0.1  # a channel that stood still in a smaller share of its steps
 QUICK_DAYS = 0.5  # what shows in an average up to this long is sudden
+PROVING_DAYS, MOST_PROVING_TICKS = 0.08, 8  # a small deviation that passes sooner is no condition
 MONTH_DAYS, UNTIMED_DAY_STEPS = 30, 48
 
 
@@ -33,6 +34,9 @@ class Tables:
         self.day_steps = watched.month_steps / MONTH_DAYS if spec.period_s else UNTIMED_DAY_STEPS
         quick_horizons = (self.horizon_steps <= QUICK_DAYS * self.day_steps).sum()
         self.quick_horizon = max(int(quick_horizons) - 1, 0)
+        self.proving_steps = min(
+            PROVING_DAYS * self.day_steps, MOST_PROVING_TICKS // watched.step_ticks
+        )
         self.still_steps = still_steps(watched.step_ticks)
         # Per channel
         self.centre, self.scale = np.array([(c.centre, c.scale) for c in spec.channels]).T

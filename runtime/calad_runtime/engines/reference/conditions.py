@@ -29,6 +29,7 @@ RETURN_SLACK = 0.1  # of an accepted band: a channel that returns may pass zero
 SPILL_SHARE = 0.3  # of the first channel's blame: a smaller one that reads it is not named
 LEAD_FAVOUR = 4  # blame swings with the load, so a channel needs this many times the leader's
 ONSET_STEPS, ONSET_HORIZONS = 8, 3  # a fault may have begun so long before it showed
+AT_ONCE_LIMITS = 4  # a finding so far out need not prove that it lasts
 IS_INHERITED = 2  # in `was_gross`: an earlier release opened its condition, which is to stay
 
 
@@ -61,8 +62,9 @@ class Conditions:
 
     @property
     def is_marked(self) -> bool:
-        is_untold = np.count_nonzero(self.born_step) > len(self._headlines.events)
-        return bool(is_untold or self.is_accepted.any() or self._plain.is_accepted.any())
+        untold = (c for c, slot in self._members() if slot not in self._headlines.events)
+        is_accepted = self.is_accepted.any() or self._plain.is_accepted.any()
+        return bool(is_accepted or any(map(self.has_bands, untold)))
 
     def has_bands(self, channel: int) -> bool:
         return bool(self.bands[channel].any() or self._marks.bands[channel].any())
@@ -306,6 +308,8 @@ class Conditions:
             named = self._ranked(slot, members)
             found = members[named[0]]
             if found.cause == "limit" or not self.is_within(named[0], found.kind, found.deviation):
+                if slot not in self._headlines.events and self._may_pass(slot, named[0], found):
+                    return None
                 if found.kind == "level" and not found.is_sure:
                     age_steps, is_member = self._age(slot), self.slot_of == slot
                     rival = likeliest_input(
@@ -324,6 +328,13 @@ class Conditions:
             self._accept_members(slot, named[0])
         self._headlines.await_return(slot, self._moment)
         return self._end(slot)
+
+    def _may_pass(self, slot: int, channel: int, found: Finding) -> bool:
+        """What is neither large nor sure must last a while, to be a condition."""
+        is_sure = self._plain.is_confirmed[channel] or found.cause == "limit"
+        is_sure = is_sure or (found.is_sure and not self._plain.is_sudden[channel])
+        is_new = self._age(slot) < self._tables.proving_steps
+        return is_new and not is_sure and found.in_limits < AT_ONCE_LIMITS
 
     def _ranked(self, slot: int, members: dict[int, Finding]) -> list[int]:
         """The channels to name, the most to blame first."""

@@ -85,6 +85,8 @@ class Surroundings(Protocol):
 
     def condition_on(self, channel: int) -> Event | None: ...
 
+    def levelled(self, contribution: Singles) -> Singles: ...
+
     def is_gross(self, channel: int) -> bool: ...
 
     def matters(self, contribution: Singles, tick: Floats | None) -> bool: ...
@@ -129,9 +131,9 @@ class Events:
     ) -> None:
         """`tick` is for `against_expected`, if this row brought one."""
         around, before = self._surroundings, self.open
+        raw, contribution = contribution, around.levelled(contribution) if around else contribution
         if before is None:
-            known = around and around.condition_on(int(contribution.argmax()))
-            self.is_muted |= bool(known and known.priority != "low")
+            self.is_muted = bool(around and self._is_known(around, raw, contribution))
             if self.is_muted or (around and not around.matters(contribution, tick)):
                 return
             self.blame[:], self.at_peak[:] = 0, 0
@@ -174,6 +176,13 @@ class Events:
 
     def current(self) -> list[Event]:
         return [self.open] if self.open else []
+
+    def _is_known(self, around: Surroundings, raw: Singles, levelled: Singles) -> bool:
+        """Whether a condition already shows this alarm, and no other channel would alarm alone."""
+        shown = [around.condition_on(int(each.argmax())) for each in (levelled, raw)]
+        if shown[0] is None and levelled.max() > self._base:
+            return False
+        return self.is_muted or any(own and own.priority != "low" for own in shown)
 
     def _first_of(self, event: Event) -> list[int]:
         return [self._names.index(name) for name in event.channels[:1]]

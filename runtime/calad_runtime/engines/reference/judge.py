@@ -177,6 +177,9 @@ class Judge:
     def condition_on(self, channel: int) -> Event | None:
         return self.headlines.stuck or self.headlines.events.get(self.conditions.slot_of[channel])
 
+    def levelled(self, contribution: Singles) -> Singles:
+        return self.thresholds.levelled(contribution)
+
     def is_gross(self, channel: int) -> bool:
         return self.plain.is_gross(channel)
 
@@ -212,7 +215,7 @@ class Judge:
     def learn_from(self, peaks: Singles, *, is_repeat: bool) -> None:
         if self._rule.follows:
             is_accepted = np.array([self.conditions.has_bands(c) for c in range(len(peaks))])
-            self.thresholds.learn_gain(peaks, is_accepted | is_repeat)
+            self.thresholds.learn_gain(peaks, is_accepted, is_repeat=is_repeat)
 
     def resume(self) -> None:
         """After its state has been set."""

@@ -16,11 +16,12 @@ from calad_runtime.model.spec import Spec
 RISE_TICKS, MOST_RISE_S, LEAST_RISE_TICKS = 256, 43_200, 12
 FALL, HELD_FALL = 4, 64  # times as slow; it is held while a condition explains it
 MOST_PULL = 4.0  # thresholds, so that a spike does not count as a level
-HEADROOM = 2.5
+HEADROOM = 3.0
+HIGH_MEAN = 0.6  # of the threshold: a whole step that lies so high is part of a lasting alarm
 NEGLIGIBLE = 0.1  # of the trained threshold
-# A channel that keeps alarming, or whose change was accepted, is unlike its training. Its
-# threshold moves above such peaks, a step at a time.
-GAIN_MARGIN, GAIN_STEP, MOST_GAIN = 1.2, 2.5, 32.0
+# A channel that keeps alarming weakly, or whose change was accepted, is unlike its training. Its
+# threshold moves above such peaks, a step at a time. A strong alarm that returns is a fault.
+GAIN_MARGIN, WEAK_PEAK, MOST_GAIN = 2.0, 2.0, 32.0
 FORGET_MONTHS = 3
 # A window remembers a fault that is over, and a pause. Held values mislead it too.
 ECHO_SHARE, LOUDEST_ECHO = 0.4, 3.2
@@ -60,9 +61,13 @@ class Thresholds:
         np.divide(score, heights, out=thresholds, where=heights > 0)
         return list((thresholds * (self._base / self._trained)).astype(np.float32).tolist())
 
+    def levelled(self, contribution: Singles) -> Singles:
+        """As if all channels had the trained threshold, so that a known fault hides no new one."""
+        return (contribution * (self._trained / self.each)).astype(np.float32)
+
     def learn(self, means: Floats, in_condition: Flags, *, is_explained: bool) -> None:
         """From one step's mean contributions."""
-        high, learns = LASTING * self._trained, in_condition
+        high, learns = HIGH_MEAN * self._trained, in_condition
         if norm(means) >= high:
             learns = learns | (means >= min(LEAST_SHARE * means.max(), high))
         elif self._is_trained and not (learns.any() or self.usual.any() or self.wanted_gain.any()):
@@ -74,14 +79,12 @@ class Thresholds:
         self.usual = np.where(learns, risen, fallen * (self.usual > NEGLIGIBLE * self._trained))
         self.refresh()
 
-    def learn_gain(self, peaks: Singles, is_unlike_training: Flags) -> None:
-        """It takes effect with the next step."""
-        wanted = GAIN_MARGIN * np.minimum(
-            peaks.astype(float) / self._trained, GAIN_STEP * self.gain
-        )
-        self.wanted_gain = np.maximum(
-            self.wanted_gain, np.minimum(wanted, MOST_GAIN) * is_unlike_training
-        )
+    def learn_gain(self, peaks: Singles, is_accepted: Flags, *, is_repeat: bool) -> None:
+        """From an anomaly's `levelled` peaks. It takes effect with the next step."""
+        heights = peaks.astype(float) / self._trained
+        wanted = np.minimum(GAIN_MARGIN * self.gain * np.minimum(heights, WEAK_PEAK), MOST_GAIN)
+        learns = is_accepted | (is_repeat and heights.max() < WEAK_PEAK)
+        self.wanted_gain = np.maximum(self.wanted_gain, wanted * learns)
 
 
 class Labels:
