@@ -57,7 +57,7 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
         ("once more", r"leak \(\d+% alike; check the seal\): pressure"),
         ("filter", r"open +filter_drop is \S+ bar: \S+ above"),
         ("cooler", "temperature"),
-        ("oscillates", "(unusual behaviour of )?(flow|motor_current)"),
+        ("oscillates", "unusual behaviour of [^:]*flow"),
         ("slow wear", r"open +motor_current is \S+ above the expected"),
     ):
         assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)

@@ -1,5 +1,6 @@
 """`demo`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -75,29 +76,27 @@ def demo(
         result = score_table(detector, table, lambda _: None)  # the report says the same
         with atomic_write(output / "scores.csv") as file:
             writing.write_scores(file, [(table, result)], detector.channels)
-        incidents: dict[int, list[Event]] = {}
-        for event in sorted(result.events, key=lambda own: own.start_row):
-            incidents.setdefault(event.incident, []).append(event)
-        lines, unexplained = [], list(incidents.values())
-        for fault, (start, _) in sorted(zip(plant.FAULTS, spans, strict=True), key=_latest_first):
-            end = fault.rows.stop + detector.window
-            timely = (e for e in unexplained if fault.rows.start <= e[0].start_row < end)
-            own = [e for e in timely if e[0].channels[0] in fault.channels]
-            unexplained = [e for e in unexplained if e not in own]
-            told = [_alarm(events) for events in own] or [("missed", "", "")]
-            lines += [(fault.what, str(start)[5:16], *alarm) for alarm in told]
-        lines.sort(key=lambda own: own[1])
-        lines += [("none: a false alarm", "", *_alarm(events)) for events in unexplained]
+        lines = _findings(result.events, spans, detector.window)
         say("")
-        shared.show_table(("planted fault", "from", "incident from", "to", "it says"), lines)
+        shared.show_table(("planted fault", "from", "told from", "to", "it says"), lines)
         steps = steps_of(detector.spec, on_ticks(detector.spec, table.values, table.times_s))
         say("\n".join(["", *outlooks(detector.spec, steps, table.times_s), ""]))
         write_report(detector, model, table, output / "report.html")
 
 
-def _latest_first(pair: tuple[Any, object]) -> int:
-    """An incident belongs to the latest fault on its channel that began before it."""
-    return -int(pair[0].rows.start)
+def _findings(events: Sequence[Event], spans: list[list[Any]], window: int) -> list[Sequence[str]]:
+    """An event belongs to the latest fault on its channel that began before it."""
+    from calad_edge.data.plant import FAULTS
+
+    lines: list[Sequence[str]] = []
+    left, explained = sorted(events, key=lambda own: own.start_row), set()
+    for fault, (start, _) in sorted(zip(FAULTS, spans, strict=True), key=lambda p: p[1])[::-1]:
+        timely = (e for e in left if fault.rows.start <= e.start_row < fault.rows.stop + window)
+        own = [e for e in timely if e.channels[0] in fault.channels]
+        left, explained = [e for e in left if e not in own], explained | {e.incident for e in own}
+        lines.insert(0, (fault.what, start[5:16], *(_alarm(own) if own else ("missed", "", ""))))
+    false = (e for e in left if e.incident not in explained)
+    return lines + [("none: a false alarm", "", *_alarm([e])) for e in false]
 
 
 def _alarm(events: list[Event]) -> tuple[str, str, str]:

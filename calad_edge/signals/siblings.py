@@ -59,7 +59,8 @@ def with_siblings(
         if best and (_limits(best) / _limits(first)).min() < 1 - LEAST_GAIN:
             floor = np.maximum(OF_OWN_LIMIT * _limits(first), OF_SPREAD * spreads[target])
             tails = np.maximum(TIGHTER * np.array(best.tails), floor)
-            added[target] = replace(best, tails=tuple(tails.tolist()))
+            slew = max(best.slew, float(floor[0]) / 2)  # or that floor would take days to reach
+            added[target] = replace(best, tails=tuple(tails.tolist()), slew=slew)
     read = sorted({i for own in added.values() for i in own.inputs(len(channels)) if i >= count})
     names = tuple(list(columns)[i - count] for i in read)
     shared = tuple(own for own in siblings.shared if own.name in spec.names)

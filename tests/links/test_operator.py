@@ -16,7 +16,7 @@ from playwright.sync_api import sync_playwright
 
 from calad_runtime import Detector
 from calad_runtime.site.record.reader import reading
-from machine import FAN_CHANNELS, V2, V4, fan
+from machine import FAN_CHANNELS, V2, V4, fan, lagged
 from servers import wait_for, webhook, write_site
 from support import as_csv, clock_s, pump, tool
 
@@ -173,6 +173,8 @@ def test_retraining_learns_what_was_accepted_and_keeps_the_rest_open(watch, cli,
 def test_a_noisier_model_is_not_swapped_in(watch, cli, tmp_path):
     values, file = fan(6000, 1), tmp_path / "log.csv"
     values[:5000] = values[2700:3600][np.arange(5000) % 100 + 150]  # one load, and no stop
+    noise = 0.1 * np.random.default_rng(0).normal(size=6000)
+    values[:, 4] = 20 + lagged(30 * (values[:, 1] / 1500) ** 2, 100) + noise  # healthy throughout
     write_fan(file, values)
     model = shutil.copytree(V2 / "model", tmp_path / "model")
     machine = {"name": "fan", "source": file, "model": model, "sensitivity": 0.5}
