@@ -1,4 +1,4 @@
-from calad_edge.cli.app import main
+from calad_edge.cli.app import run_once
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run_once())

@@ -1,5 +1,6 @@
 """Puts the commands together."""
 
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated
@@ -13,6 +14,7 @@ from calad_runtime.cli import app as on_device
 from calad_runtime.cli import operating
 from calad_runtime.cli.shared import exit_code
 
+RARE_COLLECTION = 100_000  # new objects between collections
 app = typer.Typer(cls=Group, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
@@ -64,3 +66,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
     return exit_code(run)
+
+
+def run_once() -> int:
+    """The process ends with this command, so most of the garbage collector's work is wasted."""
+    gc.set_threshold(RARE_COLLECTION)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -26,7 +26,7 @@ from calad_runtime.model.onnx_file import read_model
 if TYPE_CHECKING:
     from calad_edge.model.scoring import Scoring
 
-THREADS = min(2, os.cpu_count() or 1)
+THREADS = min(3, os.cpu_count() or 1)
 IN_TRAINING = {
     "empty": "Training leaves an empty channel out.",
     "drifting": "A drifting channel is scored by its changes, until far out of range.",
@@ -158,7 +158,7 @@ def score(
     backend: shared.Backend = "auto",
     threads: Annotated[
         int | None,
-        typer.Option(help="With 2 or more, reading, scoring and writing overlap. Default: 2."),
+        typer.Option(help="Cores to use. Of several, one reads and writes. Default: up to 3."),
     ] = None,
     gpu: shared.Gpu = 0,
     reading: ReadOptions,
@@ -178,20 +178,19 @@ def score(
     if expected and has_machines:
         raise InputError("--expected takes one machine's model and data.")
 
+    cores = THREADS if threads is None else threads
+
     def opened(path: Path, given: str | int) -> Detector:
-        choices = (
-            sensitivity,
-            threshold,
-            THREADS if threads is None else threads,
-            false_alarms,
-        )
+        scoring_threads = cores - 1 if cores > 1 and not has_machines else cores
+        choices = sensitivity, threshold, scoring_threads, false_alarms
         return shared.open_detector(path, backend, *choices, gpu=gpu, data=given)
 
     def each() -> Generator[tuple[str | None, Scoring, Iterable[tuple[Table, Result]]], None, None]:
         if not has_machines:
             with opened(model, data) as detector:
                 scoring = Scoring(detector, notify)
-                yield None, scoring, scoring.run(read_blocks(data, for_model(reading, detector)))
+                blocks = read_blocks(data, for_model(reading, detector))
+                yield None, scoring, scoring.run(blocks, overlaps=cores > 1)
             return
         for path, sharing in groupby(each_machine(model, data, reading), lambda own: own[1]):
             tables = {machine: table for machine, _, table in sharing}

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from calad_edge.method.config import Schedule
+
+ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0}
+ADAM |= {"fused": True, "amsgrad": False, "maximize": False}
 
 
 class Progress(Protocol):
@@ -32,15 +36,19 @@ def optimise(
     """Minimise `loss_of(batch of example numbers)`. No step reads a value back to the host."""
     parameters = list(network.parameters())
     steps = schedule.steps_for(examples)
-    adam = torch.optim.Adam(parameters, lr=schedule.learning_rate, fused=True)
+    # Adam's state is kept here, since its class would spend over a second importing a compiler.
+    states = [(torch.zeros_like(p), torch.zeros_like(p), p.new_zeros(())) for p in parameters]
     batches = _batches(examples, schedule.batch_windows, parameters[0].device)
     network.train()
     for step in range(steps):
-        if schedule.one_cycle:
-            adam.param_groups[0]["lr"] = schedule.learning_rate * _one_cycle((step + 0.5) / steps)
-        adam.zero_grad()
+        rate = schedule.learning_rate
+        rate *= _one_cycle((step + 0.5) / steps) if schedule.one_cycle else 1
+        network.zero_grad()
         torch.autograd.backward(loss_of(next(batches)))
-        adam.step()
+        used = [(p, p.grad, *own) for p, own in zip(parameters, states, strict=True) if p.grad is not None]
+        weights, grads, means, squares, counts = map(list, zip(*used, strict=True))
+        with torch.no_grad():
+            adam(weights, grads, means, squares, [], counts, lr=rate, **ADAM)
         progress(stage, step + 1, steps)
     network.eval()
 

@@ -7,8 +7,6 @@ import warnings
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -57,6 +55,9 @@ def lasso(
     rows: NDArray[np.floating], error: NDArray[np.floating], alpha: float
 ) -> NDArray[np.float64]:
     """Equation 1, in scikit-learn's scaling: the squared error is divided by twice the rows."""
+    from sklearn.exceptions import ConvergenceWarning  # here, so that `export` starts without it
+    from sklearn.linear_model import Lasso
+
     with warnings.catch_warnings():
         # Twin channels slow the last digits, and only zero or not zero is used.
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -16,8 +16,9 @@ def ensure_exported(model: Path, notify: Notify) -> None:
         onnx_file = model / ONNX_FILE
         if onnx_file.exists() and not (model / MANIFEST_FILE).exists():
             return
-        checksum = read_manifest(model).checksum
-        if not onnx_file.exists() or read_model(onnx_file).source != checksum:
+        read_manifest(model)  # it refuses one that is missing or damaged
+        manifest = (model / MANIFEST_FILE).read_bytes()
+        if not onnx_file.exists() or read_model(onnx_file).source.encode() not in manifest:
             from calad_edge.model.trained import Model
 
             notify(f"{model} has no {ONNX_FILE} of its present model, so it is exported first.")

@@ -76,13 +76,14 @@ class Scoring:
         self.rows = self.alarm_rows = 0
         self.zoned, self._slower_ticks = False, 0
 
-    def run(self, blocks: Iterable[Table]) -> Iterator[tuple[Table, Result]]:
-        """With threads, one reads and one scores while the caller writes."""
-        return self.account(self._pushed(blocks))
+    def run(
+        self, blocks: Iterable[Table], *, overlaps: bool = False
+    ) -> Iterator[tuple[Table, Result]]:
+        """If it `overlaps` or has threads, one reads and one scores while the caller writes."""
+        return self.account(self._pushed(blocks, overlaps or self.detector.scorer.threads > 1))
 
-    def _pushed(self, blocks: Iterable[Table]) -> Iterator[tuple[Table, Result]]:
+    def _pushed(self, blocks: Iterable[Table], in_thread: bool) -> Iterator[tuple[Table, Result]]:
         detector, stream = self.detector, self.detector.stream(history_rows=0)
-        in_thread = detector.scorer.threads > 1
         count = BLOCKS_AHEAD if in_thread else 1
         pairs = ((own, _to_push(detector, own)) for own in blocks)
         with closing(ahead(pairs, count, in_thread=in_thread)) as read:

@@ -18,7 +18,6 @@ from calad_edge.data.messages import Notify
 from calad_edge.data.table import Table, usual_pause_s
 from calad_edge.legacy.format1 import Format1Scorer
 from calad_edge.method.optimise import Progress, silent
-from calad_edge.model import advice
 from calad_edge.model.devices import (
     choose_device,
     explaining_gpu_errors,
@@ -36,8 +35,6 @@ from calad_edge.scorer.fitting import fit_scorer
 from calad_edge.scorer.module import ChannelScorer, Scorer, Widened
 from calad_edge.scorer.scaling import describe_channels, windows_of
 from calad_edge.scorer.tail import fit_budget
-from calad_edge.signals.learning import learn_watched
-from calad_edge.signals.siblings import with_siblings
 from calad_export.c_model import pack_model
 from calad_runtime.engines.rule import AlarmRule
 from calad_runtime.errors import InputError, ModelError
@@ -69,6 +66,10 @@ class Model:
         siblings: Siblings | None = None,
     ) -> Model:
         """With `siblings`, the tables' last columns are their consensus."""
+        from calad_edge.model import advice  # these need SciPy, and `export` starts without it
+        from calad_edge.signals.learning import learn_watched
+        from calad_edge.signals.siblings import with_siblings
+
         consensus = tables[0].names[-1 - len(siblings.shared) :] if siblings else ()
         device = choose_device(options.device, notify)
         data, config = prepare(tables, options, notify, in_fleet=in_fleet, consensus=consensus)

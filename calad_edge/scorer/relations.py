@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from sklearn.linear_model import lars_path_gram
 from torch import Tensor, nn
 
 from calad_export.c_model import MOST_READ, PANEL
@@ -109,6 +108,8 @@ class WideForecast(nn.Module):
 
 def channels_to_read(levels: Tensor) -> Tensor:
     """For each panel: its own channels, then those that LASSO chooses for them, by their turn."""
+    from sklearn.linear_model import lars_path_gram  # here, so that `export` starts without it
+
     values = levels.double().cpu().numpy()
     values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-9)
     gram, channels = values.T @ values, values.shape[1]

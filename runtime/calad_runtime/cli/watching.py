@@ -15,10 +15,6 @@ from typing import Any
 
 from calad_runtime.cli import shared as commands
 from calad_runtime.errors import InputError
-from calad_runtime.site.metrics import serve
-from calad_runtime.site.pages.routes import Routes, token_of
-from calad_runtime.site.pages.status import metrics_of, page_of
-from calad_runtime.site.runner import Site
 from calad_runtime.site.settings import KEYS, SITE_KEYS, Machine, Settings, kinds_of, read_site
 
 NO_METRICS = "For /metrics, run: pip install prometheus-client"
@@ -56,6 +52,12 @@ def watch_options(parser: argparse.ArgumentParser) -> None:
 
 
 def watch(given: argparse.Namespace) -> int:
+    # Imported here, so that the other commands start sooner.
+    from calad_runtime.site.metrics import serve
+    from calad_runtime.site.pages.routes import Routes, token_of
+    from calad_runtime.site.pages.status import metrics_of, page_of
+    from calad_runtime.site.runner import Site
+
     settings = _settings(given)
     token = token_of(settings)
     site = Site(settings, only_checks=given.check)
