@@ -26,7 +26,7 @@ from calad_runtime.cli.shared import (
     about_unused_gpu,
 )
 from calad_runtime.engines.rule import parse_threshold
-from calad_runtime.model.onnx_file import read_model
+from calad_runtime.model.onnx_file import onnx_path, read_model
 
 if TYPE_CHECKING:
     from calad_edge.method.optimise import Progress
@@ -200,22 +200,24 @@ def open_detector(
     from calad_edge.model.exported import ensure_exported
 
     ensure_exported(model, notify)
-    detector = Detector.load(
-        model,
-        backend,
-        threads,
+    found = read_model(model)
+    detector = Detector(
+        found,
+        onnx_path(model),
+        backend=backend,
+        threads=threads,
         sensitivity=sensitivity,
         threshold=parse_threshold(threshold),
         false_alarms=false_alarms,
         gpu=gpu,
-        rows=_about_rows(data, model) if backend == "auto" else None,
+        rows=_about_rows(data, len(found.spec.channels)) if backend == "auto" else None,
     )
     for line in about_unused_gpu(detector):
         notify(line)
     return detector
 
 
-def _about_rows(data: str | int | None, model: Path) -> int | None:
+def _about_rows(data: str | int | None, channels: int) -> int | None:
     from calad_edge.data.reading.sources import find_files
 
     if not isinstance(data, str):
@@ -224,7 +226,7 @@ def _about_rows(data: str | int | None, model: Path) -> int | None:
     if not all(own.is_file() for own in files):  # a pipe
         return None
     size_bytes = sum(own.stat().st_size for own in files)
-    return size_bytes // (LEAST_CELL_BYTES * len(read_model(model).spec.channels))
+    return size_bytes // (LEAST_CELL_BYTES * channels)
 
 
 def refuse_overwriting(inputs: Iterable[object], outputs: Iterable[Path | None]) -> None:

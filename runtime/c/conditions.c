@@ -189,7 +189,7 @@ static void admit_largest_first(calad_stream *s, moment now) {
 /* A faulty channel is left out: the signals that read it are not judged. Those that it put out
  * are withdrawn. Those that were out before stay so. */
 static void sideline_readers(calad_stream *s, int32_t c, int withdraws) {
-    for (int32_t i = 0; i < s->model->signal_count; i++) {
+    EACH_USER (i, s, c) {
         const int32_t reader = target_of(s, i);
         if (reader == c || calad_weight(s, i, c) == 0) continue;
         s->sidelined_steps[i] = 1 + s->settle_steps[i];

@@ -121,7 +121,7 @@ static void find_signals(const calad_stream *s, int32_t c, finding *found) {
                                 [CALAD_DEVIATION] = 3, [CALAD_FROZEN] = 4, [CALAD_DEAD] = 4};
     double blame = 0, severity = 0;
     *found = (finding){.signal = NONE};
-    for (int32_t i = 0; i < s->model->signal_count; i++) {
+    EACH_USER (i, s, c) {
         if (s->signals[i].target != c || s->horizon[i] == NONE) continue;
         const finding next = of_signal(s, i);
         const int rank = ranks[next.cause] - ranks[found->cause];

@@ -34,6 +34,21 @@ static int64_t settle_steps(const calad_model *m, const signal_spec *own) {
     return (int64_t)smaller(steps, 1e9);
 }
 
+static void find_users(calad_stream *s) {
+    const calad_model *m = s->model;
+    const size_t words = USER_WORDS((size_t)m->signal_count);
+    memset(s->users, 0, words * m->n.channels * sizeof *s->users);
+    for (int32_t i = 0; i < m->signal_count; i++) {
+        uint64_t *own = s->users + i / 64;
+        const uint64_t bit = (uint64_t)1 << i % 64;
+        own[words * s->signals[i].target] |= bit;
+        for (int32_t j = s->signals[i].first_term; j < s->signals[i].end_term; j++) {
+            own[words * (m->terms[j].channel % m->n.channels)] |= bit;
+            if (m->terms[j].partner != NONE) own[words * m->terms[j].partner] |= bit;
+        }
+    }
+}
+
 static void take_tables(calad_stream *s) {
     const calad_model *m = s->model;
     double unused[2][MOST_HORIZONS];
@@ -62,6 +77,7 @@ static void take_tables(calad_stream *s) {
     }
     for (int32_t i = m->signal_count - 1; i >= 0; i--)
         if (s->signals[i].kind == LEVEL) s->first_signal[s->signals[i].target] = i;
+    find_users(s);
     s->day_steps = m->saved->period_s > 0 ? m->pace.month_steps / MONTH_DAYS : UNTIMED_DAY_STEPS;
     while (s->quick_horizon + 1 < m->pace.horizons &&
            horizon_steps(s->quick_horizon + 1) <= QUICK_DAYS * s->day_steps)

@@ -137,6 +137,7 @@ typedef struct {
     X(extent, extents, "", C)                                                                      \
     X(usual_range, usual_ranges, "", H *C)                                                         \
     X(int32_t, first_signal, "", C)                                                                \
+    X(uint64_t, users, "", USER_WORDS(S) * C)                                                      \
     X(flag, is_lively, "", C)                                                                      \
     X(double, usual_roughness, "", C)                                                              \
     X(double, signature, "", SIGNATURE_PARTS *C)                                                   \
@@ -167,6 +168,8 @@ typedef struct {
     X(double, shape, "", SHAPE_PARTS *C)                                                           \
     X(calad_event, news, "", 2 * C + 4)                                                            \
     X(record, told, "", 2 * C + 4)
+
+#define USER_WORDS(signals) (((signals) + 63) / 64) /* of `users`: a bit for each signal */
 
 #define COUNTS_OF(m)                                                                               \
     const size_t C = (size_t)(m)->n.channels, S = (size_t)(m)->signal_count,                       \
@@ -339,6 +342,22 @@ size_t calad_old_state_bytes(const calad_model *m, uint32_t version); /* legacy.
 calad_status calad_restore_old(calad_stream *s, const char *arrays, uint32_t version);
 
 static inline int64_t least_of_2(int64_t a, int64_t b) { return a < b ? a : b; }
+
+/* The next signal that is about that channel or reads it; or NONE. Wide models have thousands. */
+static inline int32_t next_user(const calad_stream *s, int32_t c, int32_t after) {
+    const int32_t count = s->model->signal_count;
+    const uint64_t *words = s->users + USER_WORDS((size_t)count) * c;
+    for (int32_t i = after + 1; i < count; i = (i | 63) + 1) {
+        uint64_t left = words[i / 64] >> i % 64;
+        if (!left) continue;
+        for (; !(left & 1); left >>= 1) i++;
+        return i;
+    }
+    return NONE;
+}
+
+#define EACH_USER(i, s, c)                                                                         \
+    for (int32_t i = next_user(s, c, NONE); (i) != NONE; (i) = next_user(s, c, i))
 
 static inline void copy_flags(flag *out, const flag *flags, size_t count, flag otherwise) {
     if (flags)

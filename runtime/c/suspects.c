@@ -16,7 +16,7 @@ static double slope(const calad_stream *s, int32_t signal, int32_t c) {
 
 static double explained(const calad_stream *s, int64_t slot, int64_t horizon, int32_t c) {
     double along = 0, size = 1e-9;
-    for (int32_t i = 0; i < s->model->signal_count; i++) {
+    EACH_USER (i, s, c) {
         const int is_out = s->horizon[i] != NONE;
         if (s->signals[i].kind != LEVEL || s->sidelined_steps[i] ||
             (is_out && s->slot_of[s->signals[i].target] != slot))
