@@ -86,7 +86,8 @@ def main(threads=2, channels=55):
             ):
                 ratio(title, partial(native.score, *given), partial(free.score, *given))
             on_gpu = partial(score, data, f"--threads={count}", how=freely)
-            on_cpu, start_up = (partial(score, own, "--backend=native") for own in (data, few))
+            natively = "--backend=native", "--threads=1"
+            on_cpu, start_up = (partial(score, own, *natively) for own in (data, few))
             ratio("The score command on Parquet, without its start-up", on_cpu, on_gpu, start_up)
 
 

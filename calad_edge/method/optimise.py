@@ -45,7 +45,11 @@ def optimise(
         rate *= _one_cycle((step + 0.5) / steps) if schedule.one_cycle else 1
         network.zero_grad()
         torch.autograd.backward(loss_of(next(batches)))
-        used = [(p, p.grad, *own) for p, own in zip(parameters, states, strict=True) if p.grad is not None]
+        used = [
+            (p, p.grad, *own)
+            for p, own in zip(parameters, states, strict=True)
+            if p.grad is not None
+        ]
         weights, grads, means, squares, counts = map(list, zip(*used, strict=True))
         with torch.no_grad():
             adam(weights, grads, means, squares, [], counts, lr=rate, **ADAM)

@@ -31,6 +31,7 @@ def browse():
     assert trouble == []
 
 
+@pytest.mark.slow
 def test_choosing_an_event_shows_its_channels_and_names_stay_text(cli, tmp_path, browse):
     names, values = ["flow", HOSTILE, "counter", "mode"], faulty_pump()
     values[100:120, 0] += 40

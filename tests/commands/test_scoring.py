@@ -144,6 +144,7 @@ def test_inspect_names_what_would_hurt_training(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_names_cannot_act_as_formulas(cli):
     names = ["=cmd()", "+a", "@b", "-c"]
     pd.DataFrame(pump(900), columns=names).to_csv("data.csv", index=False)

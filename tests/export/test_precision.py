@@ -41,6 +41,7 @@ def in_tf32(data):
 
 
 @pytest.mark.parametrize("profile", [Profile(1, 16), Profile(96, 96)])
+@pytest.mark.slow
 def test_the_self_test_refuses_tf32(tmp_path, profile, monkeypatch):
     """The signal is calm at first, and has its large patterns later."""
     steps = np.where(np.arange(3000) % 700 > 600, 50, 0)[:, None] * [1, -2]

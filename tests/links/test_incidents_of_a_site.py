@@ -98,6 +98,7 @@ def test_an_alarm_closes_once_although_its_machine_went_blind(watch, log):
 
 
 @pytest.mark.parametrize("trouble", ["locked", "full"])
+@pytest.mark.slow
 def test_no_row_is_acknowledged_while_the_record_takes_none(
     broker, watch, detector, tmp_path, capsys, trouble
 ):

@@ -32,6 +32,7 @@ def events_of(detector, source):
     missing=st.sampled_from(["", "NaN", "Bad Input", "#N/A"]),
     habits=st.sets(st.sampled_from(["quotes", "title", "units", "trailing", "long", "quality"])),
 )
+@pytest.mark.slow
 def test_watch_and_score_agree_in_any_dialect(
     detector, replay, tmp_path, marks, encoding, line_end, form, missing, habits
 ):

@@ -49,6 +49,7 @@ def write(server, values, times_s):
         print(json.dumps([time_s, named]), file=server.stdin, flush=True)
 
 
+@pytest.mark.slow
 def test_a_replay_gives_the_events_of_score_across_a_restart_of_the_server(
     serve, watch, replay, detector
 ):

@@ -8,6 +8,8 @@ from pathlib import Path
 from subprocess import PIPE
 from types import SimpleNamespace
 
+import pytest
+
 from calad_runtime.model.wire import as_varint
 from calad_runtime.sources.sparkplug import Rebirths
 from servers import connected, wait_for, write_site
@@ -26,6 +28,7 @@ def send(node, values, times_s):
         print(json.dumps(line), file=node.stdin, flush=True)
 
 
+@pytest.mark.slow
 def test_changes_by_alias_give_the_events_of_score_across_a_restart_of_the_broker(
     broker, spawn, watch, replay
 ):

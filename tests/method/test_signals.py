@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from c_stream import in_python
 from calad_edge import CALAD
 from calad_edge.data.codes import doubtful_codes, find_codes
 from calad_edge.data.reading.api import AS_SAVED, read_recordings
@@ -15,7 +16,8 @@ from calad_edge.model.options import Options
 from calad_edge.model.prepare import prepare
 from calad_edge.scorer.scaling import describe_channels
 from calad_edge.signals.learning import learn_signals
-from calad_runtime import InputError
+from calad_runtime import Detector, InputError
+from calad_runtime.model.onnx_file import read_model
 from calad_runtime.model.signals import LEVEL
 from machine import lagged
 
@@ -124,3 +126,17 @@ def test_a_value_that_the_machine_can_show_is_never_a_code(value, is_code):
     column[::400] = value
     assert find_codes([column]) == [[value] * is_code]
     assert doubtful_codes(column, [value] * is_code) == [value] * (not is_code)
+
+
+@pytest.mark.slow
+def test_a_small_deviation_must_last_and_a_large_one_is_told_at_once(tmp_path):
+    model = read_model(CALAD(max_steps=20).fit(boiler()).save(tmp_path / "model"))
+    for detector in (in_python(model), Detector(model)):
+        told = {}
+        for size, rows in ((5, 4), (5, 40), (25, 40)):
+            later = boiler(1)[:1000]
+            later.iloc[800 : 800 + rows, 2] += size
+            result = detector.score(later, later.index)
+            told[size, rows] = [e.start_row - 800 for e in result.events if e.kind == "condition"]
+            assert not result.marked.any()
+        assert not told[5, 4] and told[25, 40][0] < 8 <= told[5, 40][0] < 20, told

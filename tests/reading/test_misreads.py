@@ -149,6 +149,7 @@ def test_files_of_one_tag_each_are_channels_and_files_of_machines_are_not_mixed(
         read_table(tmp_path / "machines")
 
 
+@pytest.mark.slow
 def test_every_command_follows_by(cli, tmp_path):
     _, table = fleet(["a", "../b"], 0, "time")
     table.to_csv("normal.csv", index=False)
@@ -181,6 +182,7 @@ def with_holes(frame, seed, share, filling):
     share=st.sampled_from([0.01, 0.1, 0.5]),
     code=st.sampled_from([-200, -1, 85, -999.9, 999999, 3.4e38]),
 )
+@pytest.mark.slow
 def test_planted_codes_give_the_events_that_blanks_give(seed, share, code):
     later = readings(500, seed + 1)
     later.iloc[300:320, 0] += 6

@@ -49,6 +49,14 @@ def test_a_named_fault_is_recognised_and_another_gets_no_name(watcher):
     assert strangers and not any(own.known_as for own in strangers)
 
 
+@pytest.mark.parametrize("seed", range(5, 10))
+def test_a_fault_is_recognised_at_another_load(watcher, seed):
+    leak = {"flow": lambda x: x - 9}
+    watcher.name_fault(fan(4000, wear=leak), rows=(ONSET, ONSET + 110), name="leak")
+    events = watcher.score(fan(ONSET + 120, seed, wear=leak)).events
+    assert [event.known_as for event in events] == ["leak"]
+
+
 def test_naming_the_same_rows_again_corrects_the_name(watcher):
     name(watcher, BLOCKED, "leak")
     name(watcher, RUBBING, "rubbing")

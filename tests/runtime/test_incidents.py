@@ -76,6 +76,19 @@ def test_a_repeated_fault_never_trains_it_deaf(watcher):
     assert {round(event.learnt, 6) for event in found} == {1}  # a gross fault teaches nothing
 
 
+def test_a_strong_anomaly_that_keeps_returning_always_alarms(watcher):
+    values, spikes = turbine(6000), range(ONSET, 4200, 100)
+    values[spikes, 2] += 80
+    assert watcher.score(values).label[spikes].all()
+
+
+def test_a_brief_second_fault_is_told_under_its_own_name(watcher):
+    values = turbine(6000, wear={"hum": lambda x: x + 6})
+    values[5000:5012, 2] += 25 * (-1) ** np.arange(12)
+    later = [event for event in watcher.score(values).events if event.start_row >= 5000]
+    assert [(event.kind, event.channels[0]) for event in later] == [("anomaly", "power")]
+
+
 def test_limits_learn_from_small_passing_changes_unless_they_are_fixed():
     values = turbine(
         ONSET + 12_000, wear={"hum": lambda x: x + 0.1 * (np.arange(len(x)) % 1000 < 200)}
