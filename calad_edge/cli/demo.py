@@ -89,7 +89,7 @@ def _findings(events: Sequence[Event], spans: list[list[Any]], window: int) -> l
     from calad_edge.data.plant import FAULTS
 
     lines: list[Sequence[str]] = []
-    left, explained = sorted(events, key=lambda own: own.start_row), set()
+    left, explained = sorted(events, key=lambda own: own.start_row), set[int]()
     for fault, (start, _) in sorted(zip(FAULTS, spans, strict=True), key=lambda p: p[1])[::-1]:
         timely = (e for e in left if fault.rows.start <= e.start_row < fault.rows.stop + window)
         own = [e for e in timely if e.channels[0] in fault.channels]
