@@ -24,7 +24,7 @@ LEAST_HEARD = 0.5  # of the rows must have a sibling's value, or there is little
 LEAST_GAIN = 0.05  # of some limit of the machine's own relation
 TIGHTER = 0.8  # siblings share the seasons, so less of the future is unlike the training months
 OF_OWN_LIMIT, OF_SPREAD = 0.35, 0.15  # but no limit falls below these shares
-OWN_LEEWAY = 1.1  # the machine's own relation is now a second opinion
+OWN_LEEWAY = 1.5  # the machine's own relation is now a second opinion
 
 
 def with_siblings(
