@@ -247,7 +247,8 @@ class Group:
 
     def count(self, name: str) -> float:
         part, _, own = name.partition(".")
-        return float(np.ravel(getattr(self._shared()[part], own))[0])
+        parts = self._shared() | {prefix: each[0] for prefix, each in self._own()}
+        return float(np.ravel(getattr(parts[part], own))[0])
 
     def part(self, name: str) -> NDArray[Any]:
         return np.asarray(self.state()[name][0])
