@@ -89,6 +89,14 @@ def test_only_the_side_and_the_size_that_matter_open_a_condition(watcher, channe
     assert any(own.channels[0] == channel for own in found) == matters
 
 
+def test_a_stream_says_whether_its_machine_is_stopped_or_its_rows_are_slower(watcher):
+    stream, values = watcher.stream(), fan(4000, stop=slice(3500, None))
+    stream.push(values[:3400], clock_s(4000)[:3400])
+    assert (stream.is_stopped, stream.is_slower, stream.slower_ticks) == (False, False, 0)
+    stream.push(values[3400::4], clock_s(4000)[3400::4])
+    assert stream.is_stopped and stream.is_slower and stream.slower_ticks > 100
+
+
 def test_a_stopped_machine_opens_no_condition(watcher):
     values = fan(5000, stop=slice(3600, 5000))
     values[3700:, FAN_CHANNELS.index("power")] += 5
