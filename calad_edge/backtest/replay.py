@@ -113,7 +113,7 @@ def replay(watcher: Watcher, recording: Recording, progress: Progress = silent) 
             incidents.setdefault(event.incident, event)
         for event in watcher.open_events:
             is_old = days[end - 1] - days[event.start_row] >= PATIENCE_DAYS
-            if is_old and event.cause not in (None, "limit"):
+            if is_old and event.kind == "condition" and event.cause != "limit":
                 watcher.accept(event)
     return Replay(list(incidents.values()), cases)
 
