@@ -21,6 +21,7 @@ LIBRARY = Path(__file__).with_name("calad_core.bin")  # a shared library, by any
 CLASSES = 10
 THREAD_WINDOWS = 1536  # per call and thread
 LEAST_SHARED_WINDOWS = 256  # fewer are done before another thread has woken
+_scratch = threading.local()  # serves all models of a thread, of which a site has thousands
 POINTER = c_void_p
 SIGNATURES: dict[str, list[Any]] = {  # the result, then the arguments
     "status_text": [c_char_p, c_int],
@@ -138,7 +139,6 @@ class Native:
         self._scratch_bytes = self.core.library.calad_scratch_bytes(
             self.core.model, self.batch_windows
         )
-        self._own = threading.local()
 
     def run(self, series: Singles) -> Outputs:
         if (core := self.core) is None:
@@ -188,10 +188,10 @@ class Native:
         probabilities: Singles,
         contribution: Singles,
     ) -> None:
-        if not hasattr(self._own, "scratch"):
-            self._own.memory = memory(self._scratch_bytes)
-            self._own.scratch = address(self._own.memory)
+        if getattr(_scratch, "size_bytes", 0) < self._scratch_bytes:
+            _scratch.memory, _scratch.size_bytes = memory(self._scratch_bytes), self._scratch_bytes
+            _scratch.address = address(_scratch.memory)
         core.library.calad_score(
-            core.model, address(series), *score.shape, self._own.scratch,
+            core.model, address(series), *score.shape, _scratch.address,
             address(score), address(probabilities), address(contribution),
         )  # fmt: skip
