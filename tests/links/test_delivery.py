@@ -86,7 +86,7 @@ def test_rotation_of_both_files_and_sighup_lose_nothing(watch, log, replay, tmp_
     write(0, 200)
     watching = watch(file, "--events", events, "--state", tmp_path / "state")
     watching.wait_for_metric("rows_total 200")
-    watching.wait_for_metric("undelivered 0")
+    wait_for(lambda: "alarm_closed" in events.read_text())
     old = events.rename(tmp_path / "alarms.1")
     shutil.copy(file, tmp_path / "log.1")
     file.write_text("")  # as copytruncate does; the header does not come again
