@@ -53,7 +53,7 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
     folder, ran = demo
     for fault, channel in (
         ("bearing", "vibration"),
-        ("leak", "pressure"),
+        ("pressure falls", r"leak \(\d+% alike; check the seal\): pressure"),
         ("once more", r"leak \(\d+% alike; check the seal\): pressure"),
         ("filter", r"open +filter_drop is \S+ bar: \S+ above"),
         ("cooler", "temperature"),
