@@ -58,7 +58,7 @@ def test_the_demo_finds_each_planted_fault_on_its_channel(demo):
         ("filter", r"open +filter_drop is \S+ bar: \S+ above"),
         ("cooler", "temperature"),
         ("oscillates", "unusual behaviour of [^:]*flow"),
-        ("slow wear", r"open +motor_current is \S+ above the expected"),
+        ("slow wear", r"open +motor_current is \S+: \S+ above the expected"),
     ):
         assert re.search(rf"{fault}.*T\d\d:\d\d .*T\d\d:\d\d +{channel}", ran.stdout)
     assert "filter_drop reaches its limit of 0.8 bar between" in ran.stdout
