@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from calad_runtime.engines.tables import Tables
+from calad_runtime.engines.tables import proving_steps_of
 from calad_runtime.model.budget import strictness
 from calad_runtime.model.signals import LEVEL, horizon_steps
 from calad_runtime.model.spec import Spec
@@ -23,7 +23,7 @@ def sights(spec: Spec) -> list[Sight]:
     if (watched := spec.watched) is None or spec.budget is None:
         return []
     found: dict[int, Sight] = {}
-    lengths, proving_steps = horizon_steps(watched.horizons), math.ceil(Tables(spec).proving_steps)
+    lengths, proving_steps = horizon_steps(watched.horizons), math.ceil(proving_steps_of(spec))
     for signal in watched.each:
         inputs = signal.inputs(len(spec.channels))
         known = spec.known.channels[signal.target]

@@ -29,7 +29,7 @@ def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budg
     peaks = peaks[peaks <= FAULTY * np.quantile(peaks, 0.9)]
     ranks = np.unique(np.geomspace(LEAST_RANK, len(peaks), POINTS).round().astype(int))[::-1]
     trust = len(peaks) / (len(peaks) + TRUSTED_PEAKS)
-    heights = LATER_PEAKS * USUAL_PEAK * (peaks[ranks - 1] / USUAL_PEAK) ** trust
+    later_peaks = LATER_PEAKS * USUAL_PEAK * (peaks[ranks - 1] / USUAL_PEAK) ** trust
     return Budget(
         per_month=per_month,
         usual=float(
@@ -37,5 +37,5 @@ def fit_budget(scores: Floats, period_s: float | None, per_month: float) -> Budg
         ),
         month_ticks=MONTH_S / period_s if period_s else MONTH_ROWS,
         every_ticks=tuple((len(scores) / ranks).tolist()),
-        peaks=tuple(heights.tolist()),
+        peaks=tuple(later_peaks.tolist()),
     )

@@ -208,8 +208,7 @@ static int is_known(const calad_stream *s, const float *raw) {
 
 /* Whether any channel that is to blame is off by what the engineer cares about. */
 static int matters(const calad_stream *s, const float *contribution, const block *b, size_t place) {
-    float most = 0;
-    for (int32_t c = 0; c < s->model->n.channels; c++) most = fmaxf(most, contribution[c]);
+    const float most = contribution[largest_of(contribution, s->model->n.channels)];
     for (int32_t c = 0; c < s->model->n.channels; c++) {
         double pair[2] = {0, 0};
         if (contribution[c] < (float)LEAST_SHARE * most) continue;

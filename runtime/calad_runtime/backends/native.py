@@ -21,7 +21,7 @@ LIBRARY = Path(__file__).with_name("calad_core.bin")  # a shared library, by any
 CLASSES = 10
 THREAD_WINDOWS = 1536  # per call and thread
 LEAST_SHARED_WINDOWS = 256  # fewer are done before another thread has woken
-_scratch = threading.local()  # serves all models of a thread, of which a site has thousands
+_shared = threading.local()  # serves all models of a thread, of which a site has thousands
 POINTER = c_void_p
 SIGNATURES: dict[str, list[Any]] = {  # the result, then the arguments
     "status_text": [c_char_p, c_int],
@@ -83,6 +83,13 @@ def memory(size_bytes: int) -> NDArray[np.float64]:
     return block[-address(block) % 64 // 8 :]
 
 
+def _kept(store: threading.local, use: str, size_bytes: int) -> NDArray[np.float64]:
+    """This thread's memory for that use, which grows when more is needed."""
+    if not hasattr(store, use) or getattr(store, use).nbytes < size_bytes:
+        setattr(store, use, memory(size_bytes))
+    return getattr(store, use)  # type: ignore[no-any-return]
+
+
 class Core:
     """A model, opened by the compiled core."""
 
@@ -116,9 +123,7 @@ class Core:
 
     def work(self, size_bytes: int, use: str = "blocks") -> NDArray[np.float64]:
         """Memory for one call. Each thread keeps its own, so that a stream needs none."""
-        if not hasattr(self._own, use) or getattr(self._own, use).nbytes < size_bytes:
-            setattr(self._own, use, memory(size_bytes))
-        return getattr(self._own, use)  # type: ignore[no-any-return]
+        return _kept(self._own, use, size_bytes)
 
     @property
     def kernel(self) -> str:
@@ -188,10 +193,8 @@ class Native:
         probabilities: Singles,
         contribution: Singles,
     ) -> None:
-        if getattr(_scratch, "size_bytes", 0) < self._scratch_bytes:
-            _scratch.memory, _scratch.size_bytes = memory(self._scratch_bytes), self._scratch_bytes
-            _scratch.address = address(_scratch.memory)
+        scratch = _kept(_shared, "scratch", self._scratch_bytes)
         core.library.calad_score(
-            core.model, address(series), *score.shape, _scratch.address,
+            core.model, address(series), *score.shape, address(scratch),
             address(score), address(probabilities), address(contribution),
         )  # fmt: skip

@@ -22,6 +22,16 @@ PROVING_DAYS, MOST_PROVING_TICKS = 0.08, 8  # a small deviation that passes soon
 MONTH_DAYS, UNTIMED_DAY_STEPS = 30, 48
 
 
+def _day_steps(spec: Spec) -> float:
+    assert spec.watched
+    return spec.watched.month_steps / MONTH_DAYS if spec.period_s else UNTIMED_DAY_STEPS
+
+
+def proving_steps_of(spec: Spec) -> float:
+    assert spec.watched
+    return min(PROVING_DAYS * _day_steps(spec), MOST_PROVING_TICKS // spec.watched.step_ticks)
+
+
 class Tables:
     """A model's signals as arrays, shared by its streams."""
 
@@ -31,12 +41,10 @@ class Tables:
         self.ranges = spec.plain_ranges
         self.watched, each, count = watched, watched.each, len(spec.channels)
         self.horizon_steps = np.array(horizon_steps(watched.horizons), np.float64)[:, None]
-        self.day_steps = watched.month_steps / MONTH_DAYS if spec.period_s else UNTIMED_DAY_STEPS
+        self.day_steps = _day_steps(spec)
         quick_horizons = (self.horizon_steps <= QUICK_DAYS * self.day_steps).sum()
         self.quick_horizon = max(int(quick_horizons) - 1, 0)
-        self.proving_steps = min(
-            PROVING_DAYS * self.day_steps, MOST_PROVING_TICKS // watched.step_ticks
-        )
+        self.proving_steps = proving_steps_of(spec)
         self.still_steps = still_steps(watched.step_ticks)
         # Per channel
         self.centre, self.scale = np.array([(c.centre, c.scale) for c in spec.channels]).T

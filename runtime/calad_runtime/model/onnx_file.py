@@ -99,13 +99,17 @@ def fleet_path(model: PathLike) -> Path:
     return wide if own.name == ONNX_FILE and wide.is_file() else own
 
 
+def is_exported_from(model: ModelFile, manifest: Path) -> bool:
+    return model.source.encode() in read_bytes(manifest, "manifest")
+
+
 def read_model(model: PathLike) -> ModelFile:
     """Read an ONNX file, or the one in a model folder."""
     path, manifest = onnx_path(model), Path(model) / MANIFEST_FILE
     if manifest.is_file() and not path.exists():
         raise ModelError(f"{model} has no {ONNX_FILE} yet. Run: calad-edge export {model}")
     found = parse_model(read_bytes(path, "model"), path)
-    if manifest.is_file() and found.source.encode() not in read_bytes(manifest, "manifest"):
+    if manifest.is_file() and not is_exported_from(found, manifest):
         raise ModelError(
             f"{path} is not from the model in its folder. Run: calad-edge export {model}"
         )
